@@ -1,0 +1,1 @@
+"""The search for anchors, and its stages."""

@@ -1,0 +1,1 @@
+"""The search for anchors among the rows of a separate Y."""

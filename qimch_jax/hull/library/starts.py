@@ -1,0 +1,62 @@
+"""Sets of candidates from which to begin a local search, each right for one kind of library."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.hull.library.problem import Problem
+from qimch_jax.hull.sketch import Sketch
+from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, normalize, squares
+from qimch_jax.linalg.subspace import reject
+from qimch_jax.linalg.volume import pick_greedily
+from qimch_jax.sampling.draws import below
+
+
+def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Array:
+    """1 for a unit row that is as near X's span as X's noise lets one tell; toward 0 farther off."""
+    floor = jnp.maximum(sketch.noise * sketch.spread[-1] / nonzero(sketch.typical), tolerance)
+    return jnp.where(present, floor / jnp.maximum(off, floor), 0)
+
+
+@jax.jit(static_argnames="k")
+def first_starts(
+    problem: Problem, basis: Array, sketch: Sketch, k: int, tolerance: float
+) -> tuple[Array, Array]:
+    """Four starts, (4, k), and each candidate's `nearness`. The first k targets are X's extremes."""
+    candidates, basis = problem.candidates, normalize(basis)[0]
+    present = squares(candidates) > 0
+    near = nearness(jnp.sqrt(squares(reject(candidates, basis))), present, sketch, tolerance)
+    # Those within a factor of a few of the k-th nearest cannot be told apart by distance.
+    rival = jax.lax.top_k(near, min(k, len(near)))[0][jnp.maximum(sketch.rank - 1, 0)]
+    close = jnp.minimum(4 * near / nonzero(rival), 1) ** 2
+
+    # 1. Nearest to X's span: a library of unrelated rows.
+    # 2. The library's own extremes in that span: other rows lie inside the anchors' cone.
+    whitened = sketch.whiten(inner(candidates, basis))
+    divisor = dot(whitened, sketch.center)
+    points = whitened * jnp.where(divisor > 0, 1 / nonzero(divisor), 0)[:, None]
+    spanning, heights = pick_greedily(candidates, near**2 / nonzero(jnp.max(near) ** 2), k)
+    spanning = jnp.where(heights > tolerance, spanning, -1)
+    outermost = jnp.where(arange(k) < sketch.rank, pick_greedily(points, close, k)[0], -1)
+
+    # 3. Nearest to X's own extremes: other rows lie in the span, but outside the cone.
+    extremes = normalize(sketch.whiten(inner(problem.targets[:k], basis)))[0]
+    gaps = squares(extremes[:, None, :] - normalize(whitened)[0][None, :, :])
+    nearest = argmax(jnp.where(present[None, :], -gaps - 4 * (1 - close)[None, :], -jnp.inf))
+    nearest = jnp.where(squares(extremes) > 0, nearest, -1)
+
+    # 4. The rows that X's mean needs: X spans less than its anchors do.
+    mean = normalize(jnp.sum(problem.targets, axis=0, keepdims=True))[0]
+    weights = nnls(candidates, mean, enough=tolerance / 8, max_steps=32 * k + 256).weights[0]
+    heaviest, needed = jax.lax.top_k(weights, k)
+    needed = jnp.where(heaviest > 0, needed, -1)
+    return jnp.stack([spanning, nearest, needed, outermost]), close
+
+
+@jax.jit
+def shake(picks: Array, close: Array, words: Array) -> Array:
+    """Replace about half of `picks` by random candidates near X's span."""
+    sums = jnp.cumsum(jnp.ceil(close * 1024).astype(jnp.int32), dtype=jnp.int32)
+    fresh = argmax(sums[None, :] > below(words[0], sums[-1])[:, None])
+    return jnp.where(words[1] & 1 == 1, fresh, picks)

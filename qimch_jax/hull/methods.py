@@ -1,0 +1,92 @@
+"""The settings of `solve`. A setting left as None is chosen from the shapes and k."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from qimch_jax.matrix.checks import check_count, check_real
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """What every method has.
+
+    Attributes:
+        num_projections: the paper's p, the number of random projections in the divide step.
+    """
+
+    num_projections: int | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
+                continue
+            if field.name.startswith(("num_", "max_")):
+                value = check_count(field.name, value, 0 if field.name == "max_rounds" else 1)
+            elif field.name == "tolerance":
+                value = check_real(field.name, value, 1e-14, 0.1)
+            object.__setattr__(self, field.name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuned(Method):
+    """What the methods that verify and repair have.
+
+    Attributes:
+        num_samples: the paper's s, the number of rows from which the row space is estimated.
+        num_draws: the number of rows drawn from Ṽ, a pool that all projections share.
+        tolerance: how far from the cone a covered row may be, as a share of its length. The
+            default is 1e-4 in float32 and 1e-9 in float64.
+        max_rounds: a limit on rounds of repair. 0 returns the divide step's own answer.
+        max_passes: a limit on the passes that widen the row space.
+    """
+
+    num_samples: int | None = None
+    num_draws: int | None = None
+    tolerance: float | None = None
+    max_rounds: int = 24
+    max_passes: int = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verified(Tuned):
+    """Read every entry, once as a rule, and certify the answer. The default."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sketched(Tuned):
+    """Read a few columns of every row, and a few whole rows. For wide data.
+
+    Attributes:
+        num_columns: how many columns to read, rounded up to whole runs of adjacent ones.
+    """
+
+    num_columns: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampled(Tuned):
+    """Read sampled rows only. Given an index, the time does not grow with the number of rows.
+
+    Attributes:
+        num_rows: how many rows to read: half in proportion to squared length, half uniformly.
+    """
+
+    num_rows: int | None = None
+
+
+_BY_NAME = {"verified": Verified, "sketched": Sketched, "sampled": Sampled}
+
+
+def as_method(method: Any) -> Method:
+    """The settings that `method` is, or names."""
+    if isinstance(method, tuple(_BY_NAME.values())):
+        return method
+    if isinstance(method, str) and method in _BY_NAME:
+        return _BY_NAME[method]()
+    error = ValueError if isinstance(method, str) else TypeError
+    raise error(
+        f"method must be one of {', '.join(map(repr, _BY_NAME))}, or settings such as "
+        f"qimch_jax.Verified(); got {method!r}."
+    )

@@ -1,0 +1,54 @@
+"""The rows that the sampled method reads."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.hull.methods import Sampled
+from qimch_jax.linalg.products import arange, nonzero
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.subset import subset
+from qimch_jax.sampling.draws import below
+from qimch_jax.sampling.index import Index, matrix_of
+from qimch_jax.sampling.prefix import WORDS, build_sampler
+from qimch_jax.sampling.uniform import spread_rows
+
+# Either half misses an anchor that holds 1% of its mass once in 10⁹ times.
+_ROWS, _ROWS_PER_ANCHOR = 4096, 128
+
+
+class Pool(NamedTuple):
+    matrix: Matrix
+    rows: Array | None  # their numbers in the whole; None if they are the whole
+    importance: Array | None  # how many rows of the whole each stands for
+    nonfinite: Array  # whether the index knows of NaN or inf
+
+
+def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Pool:
+    """Draw half of the rows in proportion to squared length, and half uniformly.
+
+    The first half finds a lone row that holds mass; the second finds faint rows that are common.
+    """
+    matrix = matrix_of(source)
+    rows = matrix.shape[0]
+    half = -(-(method.num_rows or max(_ROWS, _ROWS_PER_ANCHOR * k)) // 2)
+    indexed = isinstance(source, Index)
+    nonfinite = source.split.any(source.nonfinite) if indexed else jnp.asarray(False)
+    if rows <= 2 * half:
+        return Pool(subset(matrix, arange(rows)), arange(rows), None, nonfinite)
+
+    words = jax.random.bits(key, (WORDS, 2 * half), jnp.uint32)
+    if isinstance(source, Index):
+        sampler = source.sampler
+    elif matrix.in_memory:
+        sampler = build_sampler(matrix.row_norms(), matrix.split)
+        nonfinite = matrix.split.any(~jnp.isfinite(sampler.lengths))
+    else:  # the norms would take a read of the whole file
+        drawn = spread_rows(matrix, words)
+        return Pool(subset(matrix, drawn), drawn, None, nonfinite)
+
+    drawn = jnp.concatenate([sampler.sample(words[:, :half]), below(words[0, half:], rows)])
+    importance = 1 / nonzero(half * (sampler.probability(drawn) + 1 / rows))
+    return Pool(subset(matrix, drawn), drawn, importance, nonfinite)

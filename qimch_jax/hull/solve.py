@@ -1,0 +1,86 @@
+"""The entry point: check the arguments, run a method, and raise what `jit` could only flag."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from qimch_jax.hull.methods import Method, Tuned, as_method
+from qimch_jax.hull.solution import Solution, Status
+from qimch_jax.hull.tuned import solve_tuned
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_count, check_key, check_widths, is_traced
+from qimch_jax.matrix.execute import drive
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.sampling.index import Index, as_source, matrix_of
+
+MAX_ANCHORS = 512
+"""The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
+
+
+def solve(
+    key: Array, X: Any, Y: Any, k: int, method: str | Method = "verified", where: Any = None
+) -> Solution:
+    """Find at most k rows of Y, the anchors, whose cone holds every row of X.
+
+    That is, X ≈ F @ Y[anchors] with F ≥ 0. With Y = X this is separable NMF. It works under `jit`,
+    `vmap` and `scan`, with `k` and `method` static. No gradient flows into the search.
+
+    Args:
+        key: a PRNG key, typed or raw.
+        X: (n, m), or a cube (..., m) whose rows are numbered in C order. A JAX, NumPy or sparse
+            array, an array on disk, a data frame, nested lists, or an `Index`.
+        Y: the rows to choose from, of any of the same kinds; None for X itself.
+        k: the most anchors to return, from 1 to the number of rows of Y, and at most 512.
+        method: "verified", "sketched", "sampled", "paper" or "dca", or the settings of one.
+        where: a boolean for each row of X. A row where it is false is ignored, whatever it holds.
+            It also masks Y if Y is None.
+
+    Returns:
+        The anchors, with their votes, the residual, and a `Status` that says what was checked.
+
+    Raises:
+        TypeError: for an argument of the wrong kind.
+        ValueError: for a wrong shape or value; and, outside `jit`, for NaN or inf.
+    """
+    key, settings = check_key(key), as_method(method)
+    source = as_source("X", X, where)
+    library = None if Y is None or (Y is X and where is None) else as_source("Y", Y)
+    k = check_anchor_count(k, source, library)
+    solution = drive(_solve, key, source, library, k=k, method=settings)
+    raise_if_nonfinite(solution.status, source, library)
+    return solution
+
+
+def check_anchor_count(k: Any, X: Matrix | Index, Y: Matrix | Index | None) -> int:
+    """k as an int, if X and Y fit each other and it."""
+    k = check_count("k", k)
+    name, (rows, columns) = ("X", X.shape) if Y is None else ("Y", Y.shape)
+    check_widths("X", X.shape[1], name, columns)
+    if k > rows:
+        raise ValueError(
+            f"k={k} is more than the {rows} rows of {name}; pass k ≤ {rows}. (Anchors are rows: "
+            "transpose data that is stored by column.)"
+        )
+    if k > MAX_ANCHORS:
+        raise ValueError(f"k={k} is above the limit of {MAX_ANCHORS} anchors; pass a smaller k.")
+    return k
+
+
+def raise_if_nonfinite(status: Array, X: Matrix | Index, Y: Matrix | Index | None) -> None:
+    """Turn `Status.NONFINITE` into an error that names the row, where that is possible."""
+    if is_traced(status) or int(status) != Status.NONFINITE:
+        return
+    raise_nonfinite("X", matrix_of(X))
+    if Y is not None:
+        remedy = "where= masks Y only when Y is None, so drop that row or set it to zero"
+        raise_nonfinite("Y", matrix_of(Y), remedy)
+
+
+def _solve(
+    key: Array, X: Matrix | Index, Y: Matrix | Index | None, k: int, method: Method
+) -> Solution:
+    if is_traced(X, Y):
+        X, Y = jax.lax.stop_gradient((X, Y))
+    assert isinstance(method, Tuned)
+    return solve_tuned(key, X, Y, k, method)

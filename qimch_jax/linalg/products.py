@@ -1,0 +1,77 @@
+"""Products at full precision, and norms that neither overflow nor underflow."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
+PRECISION = lax.Precision.HIGHEST
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b`."""
+    return jnp.dot(a, b, precision=PRECISION)
+
+
+def einsum(subscripts: str, a: Array, b: Array) -> Array:
+    """`jnp.einsum` of two arrays."""
+    return jnp.einsum(subscripts, a, b, precision=PRECISION)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The inner product of each row of `a` with each row of `b`."""
+    return einsum("im,jm->ij", a, b)
+
+
+def squares(a: Array) -> Array:
+    """Squared lengths along the last axis, for values that are known to be near 1."""
+    return jnp.sum(a * a, axis=-1)
+
+
+def nonzero(a: Array) -> Array:
+    """A divisor: `a`, or 1 where `a` is not positive."""
+    return jnp.where(a > 0, a, 1)
+
+
+def peak(a: Array) -> Array:
+    """The largest magnitude along the last axis, kept where its reciprocal is a normal number."""
+    limits = jnp.finfo(a.dtype)
+    return jnp.clip(jnp.max(jnp.abs(a), axis=-1), limits.tiny, 1 / limits.tiny)
+
+
+def norms(a: Array) -> Array:
+    """Lengths along the last axis, in any unit. NaN or inf in a row gives NaN or inf."""
+    scale = peak(a)
+    return scale * jnp.sqrt(squares(a * (1 / scale)[..., None]))
+
+
+def normalize(a: Array) -> tuple[Array, Array]:
+    """Rows of unit length, and their lengths. Zero rows stay zero."""
+    scale = peak(a)
+    scaled = a * (1 / scale)[..., None]
+    length = jnp.sqrt(squares(scaled))
+    return scaled * (1 / nonzero(length))[..., None], scale * length
+
+
+def finite(a: Array) -> Array:
+    """`a` with zero for NaN and inf, on which LAPACK can hang."""
+    return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def argmax(a: Array, axis: int = -1) -> Array:
+    """`jnp.argmax`, as int32 whether or not 64-bit types are on."""
+    return lax.argmax(a, axis % a.ndim, jnp.int32)
+
+
+def count(mask: Array) -> Array:
+    """How many are true along the last axis, as int32."""
+    return jnp.sum(mask, axis=-1, dtype=jnp.int32)
+
+
+def arange(size: int) -> Array:
+    """0, 1, ..., size - 1 as int32."""
+    return lax.iota(jnp.int32, size)
+
+
+def epsilon(a: Array) -> float:
+    """The rounding unit of `a`'s type."""
+    return float(jnp.finfo(a.dtype).eps)

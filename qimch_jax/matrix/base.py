@@ -1,0 +1,152 @@
+"""The one interface through which every algorithm reads a matrix."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qimch_jax.linalg.products import arange, dot, inner, norms
+from qimch_jax.matrix.split import Split
+from qimch_jax.records import record, static
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """float64 for float64 input when JAX allows it, and float32 for everything else."""
+    wide = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize >= 8
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+@record
+class Runs:
+    """Runs of adjacent columns, which cost far less to read than scattered ones."""
+
+    starts: Array
+    width: int = static()
+
+    @property
+    def columns(self) -> Array:
+        return (self.starts[:, None] + arange(self.width)[None, :]).ravel()
+
+
+class Matrix(ABC):
+    """Rows that can be taken, projected and combined.
+
+    A masked row reads as zero whatever it holds, and so does row -1. Results with an entry for
+    each row cover this shard's rows only.
+    """
+
+    mask: Array | None
+    split: Split
+
+    @property
+    def traced(self) -> bool:
+        """Whether reading is a JAX computation, which can be compiled."""
+        return True
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether a pass over all rows costs no reads from a file."""
+        return True
+
+    @property
+    @abstractmethod
+    def layout(self) -> tuple[int, ...]:
+        """This shard's shape as the caller gave it: any leading axes, then the columns."""
+
+    @property
+    @abstractmethod
+    def dtype(self) -> np.dtype:
+        """The type in which rows are read."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> Array:
+        """These rows as a dense array."""
+
+    @abstractmethod
+    def entries(self, rows: Array, columns: Array) -> Array:
+        """`X[rows, columns]` for arrays of one shape; zero outside the matrix."""
+
+    @abstractmethod
+    def project(self, directions: Array, runs: Runs | None = None) -> Array:
+        """`X @ directions.T`, over all columns or over `runs` of them."""
+
+    @abstractmethod
+    def combine(self, coefficients: Array) -> Array:
+        """`coefficients.T @ X`, summed over shards."""
+
+    @abstractmethod
+    def row_norms(self) -> Array:
+        """The length of each row; NaN or inf where the row holds one."""
+
+    @abstractmethod
+    def decompose(self, basis: Array) -> tuple[Array, Array]:
+        """Each row's coordinates in an orthonormal `basis`, and its distance from the span."""
+
+    @property
+    def local_rows(self) -> int:
+        return int(np.prod(self.layout[:-1]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.local_rows * self.split.shards, self.layout[-1]
+
+    def replace(self, rows: Array, values: Array) -> "Matrix":
+        """A matrix with these distinct rows replaced. Rows outside the matrix are ignored."""
+        raise TypeError(f"The rows of a {type(self).__name__} matrix cannot be replaced.")
+
+    def on_device(self) -> "Matrix":
+        """This matrix in a form that a compiled program can read."""
+        return self
+
+    def masked(self, mask: Array | None) -> Self:
+        """This matrix with the rows hidden where `mask` is false."""
+        if mask is None:
+            return self
+        both = mask if self.mask is None else mask & self.mask
+        return dataclasses.replace(self, mask=both)  # type: ignore[type-var]
+
+    def _hide(self, results: Any) -> Any:
+        """Zero the results of masked rows."""
+        mask = self.mask
+        if mask is None:
+            return results
+        return jax.tree.map(
+            lambda a: jnp.where(mask.reshape((-1,) + (1,) * (a.ndim - 1)), a, 0), results
+        )
+
+    def _visible(self, rows: Array) -> Array:
+        """`rows`, with -1 for the masked ones."""
+        if self.mask is None:
+            return rows
+        return jnp.where(self.split.take(self.mask.astype(jnp.int8), rows) > 0, rows, -1)
+
+
+class BlockMatrix(Matrix):
+    """A matrix whose rows come as dense blocks."""
+
+    @abstractmethod
+    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
+        """`function(block, *constants)` over blocks of rows, joined along the rows."""
+
+    def project(self, directions: Array, runs: Runs | None = None) -> Array:
+        return self.map_rows(_project, directions, runs)
+
+    def row_norms(self) -> Array:
+        return self.map_rows(norms)
+
+    def decompose(self, basis: Array) -> tuple[Array, Array]:
+        return self.map_rows(_decompose, basis)
+
+
+def _project(block: Array, directions: Array, runs: Runs | None) -> Array:
+    return inner(block if runs is None else block[:, runs.columns], directions)
+
+
+def _decompose(block: Array, basis: Array) -> tuple[Array, Array]:
+    coordinates = inner(block, basis)
+    return coordinates, norms(block - dot(coordinates, basis))

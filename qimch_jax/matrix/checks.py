@@ -1,0 +1,109 @@
+"""Checks on arguments. Each error names the argument, its value and the remedy."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MAX_ROWS = 2**31 - 2**16  # row numbers are int32, and blocks of rows may overhang the last
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def check_key(key: Any) -> Array:
+    """One typed PRNG key, from a typed or a raw one."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        typed = key
+    elif dtype == np.uint32 and key.ndim >= 1 and key.shape[-1] in (2, 4):
+        typed = jax.random.wrap_key_data(key)
+    else:
+        shown = repr(key) if np.ndim(key) == 0 else f"an array of shape {np.shape(key)}"
+        seed = key if isinstance(key, numbers.Integral) else 0
+        raise TypeError(f"key must be a JAX PRNG key, got {shown}; pass jax.random.key({seed}).")
+    if typed.shape != ():
+        raise ValueError(
+            f"key must be a single key, got keys of shape {typed.shape}; use jax.vmap for a batch."
+        )
+    return typed
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A static integer that is at least `least`."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets array shapes and must be static, got the traced value {value}; close "
+            f"over it, or pass static_argnames='{name}' to jax.jit."
+        )
+    scalar = isinstance(value, Array | np.ndarray) and value.shape == ()
+    number = value.item() if scalar else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}; pass an int.")
+    if int(number) < least:
+        raise ValueError(f"{name} must be at least {least}, got {name}={number}.")
+    return int(number)
+
+
+def check_real(name: str, value: Any, low: float, high: float) -> float:
+    """A static number in [low, high]."""
+    if is_traced(value) or isinstance(value, bool | str) or np.ndim(value) or value is None:
+        raise TypeError(f"{name} must be a plain number, got {value!r}; pass a float.")
+    if not low <= float(value) <= high:
+        raise ValueError(f"{name} must be between {low} and {high}, got {name}={value}.")
+    return float(value)
+
+
+def check_layout(name: str, shape: tuple[int, ...], dtype: Any) -> None:
+    """The shape and type of a real matrix, or of a cube of rows."""
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(
+            f"{name} must be real, got complex type {dtype}; pass its magnitudes, or its real and "
+            "imaginary parts side by side."
+        )
+    if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must hold real numbers, got type {dtype}; convert it to float.")
+    if len(shape) < 2:
+        raise ValueError(
+            f"{name} must have at least two dimensions, (rows, columns), got shape {shape}; "
+            f"for a single row pass {name}[None, :]."
+        )
+    if 0 in shape:
+        raise ValueError(f"{name} is empty, with shape {shape}; pass at least one row and column.")
+    if np.prod(shape[:-1], dtype=np.float64) > MAX_ROWS:
+        raise ValueError(
+            f"{name} has shape {shape}, but row numbers are int32; pass at most {MAX_ROWS} rows."
+        )
+
+
+def check_widths(name: str, width: int, other: str, other_width: int) -> None:
+    """Two matrices whose rows live in one space."""
+    if width != other_width:
+        raise ValueError(
+            f"{name} and {other} must have the same number of columns, got {width} and "
+            f"{other_width}; each row is one point, so transpose data that is stored by column."
+        )
+
+
+def check_mask(where: Any, layout: tuple[int, ...]) -> Array | None:
+    """A flat boolean mask with one entry for each row."""
+    if where is None:
+        return None
+    mask = where if isinstance(where, Array) else np.asarray(where)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"where must be a boolean mask of rows, got type {mask.dtype}; pass a comparison "
+            "such as np.isfinite(X).all(axis=-1)."
+        )
+    rows = int(np.prod(layout[:-1]))
+    if mask.shape not in (layout[:-1], (rows,)):
+        raise ValueError(
+            f"where must have one entry for each row, shape {layout[:-1]}, got shape {mask.shape}; "
+            "reduce a mask of entries with .all(axis=-1)."
+        )
+    return jnp.asarray(mask).reshape(rows)

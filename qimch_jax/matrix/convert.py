@@ -1,0 +1,19 @@
+"""From what callers hold to a `Matrix`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_layout
+from qimch_jax.matrix.dense import Dense
+
+
+def as_matrix(name: str, data: Any) -> Matrix:
+    """Wrap `data`, which errors call `name`."""
+    if not isinstance(data, Array):
+        data = np.asarray(data)
+    check_layout(name, data.shape, data.dtype)
+    return Dense(jnp.asarray(data))

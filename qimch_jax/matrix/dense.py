@@ -1,0 +1,104 @@
+"""A matrix held in one JAX array."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qimch_jax.backend import tuning
+from qimch_jax.linalg.products import arange, einsum, inner
+from qimch_jax.loops import map_chunks
+from qimch_jax.matrix.base import BlockMatrix, Runs, working_dtype
+from qimch_jax.matrix.split import Split
+from qimch_jax.records import record, static
+
+
+@record
+class Dense(BlockMatrix):
+    """Values keep the caller's type and shape: converting either outside `jit` would copy them."""
+
+    values: Array
+    mask: Array | None = None
+    split: Split = static(default=Split())
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.values.dtype)
+
+    @property
+    def flat(self) -> Array:
+        return self.values.reshape(-1, self.layout[-1])
+
+    @jax.jit
+    def take(self, rows: Array) -> Array:
+        local = self.split.local(self._visible(rows), self.local_rows)
+        picked = jnp.take(self.flat, local, axis=0, mode="fill", fill_value=0)
+        return self.split.total(picked.astype(self.dtype))
+
+    @jax.jit
+    def entries(self, rows: Array, columns: Array) -> Array:
+        local = self.split.local(self._visible(rows), self.local_rows)
+        picked = self.flat.at[local, columns].get(
+            mode="fill", fill_value=0, wrap_negative_indices=False
+        )
+        return self.split.total(picked.astype(self.dtype))
+
+    def replace(self, rows: Array, values: Array) -> "Dense":
+        local = self.split.local(rows, self.local_rows)
+        replaced = self.flat.astype(self.dtype).at[local].set(values, mode="drop")
+        return Dense(replaced.reshape(self.layout), self.mask, self.split)
+
+    @jax.jit(static_argnums=1)
+    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
+        def apply(block: Array) -> Any:
+            return function(block.astype(self.dtype), *constants)
+
+        return self._hide(map_chunks(apply, self._chunk_rows, self.flat))
+
+    @jax.jit
+    def project(self, directions: Array, runs: Runs | None = None) -> Array:
+        if runs is not None:
+            return self._hide(self._project_runs(directions, runs))
+        if self.values.dtype == self.dtype:
+            return self._hide(inner(self.flat, directions))
+        return BlockMatrix.project(self, directions)
+
+    @jax.jit
+    def combine(self, coefficients: Array) -> Array:
+        rows = self.local_rows
+        size = min(self._chunk_rows, rows)
+
+        def add(i: Array, total: Array) -> Array:
+            start = jnp.minimum(i * size, rows - size)
+            keep = start + arange(size) >= i * size  # the last chunk overlaps the one before
+            if self.mask is not None:
+                keep &= lax.dynamic_slice_in_dim(self.mask, start, size)
+            block = lax.dynamic_slice_in_dim(self.flat, start, size).astype(self.dtype)
+            part = lax.dynamic_slice_in_dim(coefficients, start, size)
+            return total + einsum("ik,im->km", part, jnp.where(keep[:, None], block, 0))
+
+        zero = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
+        return self.split.total(lax.fori_loop(0, -(-rows // size), add, zero))
+
+    @property
+    def _chunk_rows(self) -> int:
+        return max(tuning().chunk_entries // self.layout[-1], 1)
+
+    def _project_runs(self, directions: Array, runs: Runs) -> Array:
+        """Gather the runs straight from the matrix; slicing whole rows first would read them."""
+        layout = lax.GatherDimensionNumbers((2,), (0,), (0, 1))
+
+        def apply(rows: Array) -> Array:
+            corners = jnp.stack(jnp.meshgrid(rows, runs.starts, indexing="ij"), axis=-1)
+            block = lax.gather(self.flat, corners, layout, (1, runs.width), mode="clip")
+            return inner(block.reshape(len(rows), -1).astype(self.dtype), directions)
+
+        size = tuning().chunk_entries // directions.shape[1]
+        return map_chunks(apply, size, arange(self.local_rows))

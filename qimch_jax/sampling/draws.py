@@ -1,0 +1,59 @@
+"""Random numbers, drawn apart from the deterministic code that uses them.
+
+Each call to `jax.random` adds about 0.2 s of compile time on a CPU, so a stage draws all that
+it needs in one.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+def draw(key: Array, number: Array, words: Shapes, normals: Shapes, dtype: Any) -> dict[str, Array]:
+    """The `number`-th set of independent arrays: uniform uint32 `words`, and standard `normals`."""
+    return _draw(key, number, tuple(words.items()), tuple(normals.items()), dtype)
+
+
+@jax.jit(static_argnums=(2, 3, 4))
+def _draw(key: Array, number: Array, words: Any, normals: Any, dtype: Any) -> dict[str, Array]:
+    cut = sum(math.prod(shape) for _, shape in words)
+    total = cut + sum(math.prod(shape) for _, shape in normals)
+    bits = jax.random.bits(jax.random.fold_in(key, number), (total,), jnp.uint32)
+    gaussian = (math.sqrt(2) * lax.erf_inv(2 * uniform(bits[cut:]) - 1)).astype(dtype)
+    return _cut_up(bits, words) | _cut_up(gaussian, normals)
+
+
+def uniform(words: Array, dtype: Any = jnp.float32) -> Array:
+    """Numbers strictly between 0 and 1, from uniform words."""
+    return ((words >> 9).astype(dtype) + 0.5) * 2.0**-23
+
+
+def below(words: Array, limit: Array | int) -> Array:
+    """Integers in [0, limit), from uniform words: floor(word · limit / 2³²).
+
+    Any range of results has its due probability to within 2⁻³², which `word % limit` does not give.
+    """
+    span = jnp.asarray(limit).astype(jnp.uint32)
+    word_high, word_low, span_high, span_low = (
+        words >> 16,
+        words & 0xFFFF,
+        span >> 16,
+        span & 0xFFFF,
+    )
+    first = word_high * span_low + ((word_low * span_low) >> 16)
+    second = word_low * span_high + (first & 0xFFFF)
+    return (word_high * span_high + (first >> 16) + (second >> 16)).astype(jnp.int32)
+
+
+def _cut_up(values: Array, shapes: Any) -> dict[str, Array]:
+    parts, start = {}, 0
+    for name, shape in shapes:
+        parts[name] = values[start : start + math.prod(shape)].reshape(shape)
+        start += math.prod(shape)
+    return parts

@@ -1,0 +1,136 @@
+"""The paper's Algorithm 1: a small SVD that defines left singular vectors without forming them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.linalg.products import arange, dot, epsilon, nonzero, normalize, squares
+from qimch_jax.loops import each
+from qimch_jax.matrix.checks import check_count, check_key
+from qimch_jax.matrix.execute import execute
+from qimch_jax.records import record
+from qimch_jax.sampling.index import Index, as_index
+from qimch_jax.sampling.rejection import rejection_sample
+
+_BATCH_ENTRIES = 2**21  # of R that a query holds at once
+_ROUNDS = 64  # of rejection for the rows of C
+_SLACK = 1.25  # on a bound that is known from a sample only
+
+
+@record
+class ImplicitFactor:
+    """Ṽ = R · ω / σ: k nearly orthonormal columns that span a matrix's top left singular vectors.
+
+    Made by `subsample`. Columns past the matrix's numerical rank are zero.
+
+    Attributes:
+        singular_values: (k,), estimates of the matrix's largest.
+    """
+
+    index: Index
+    columns: Array  # of H that make up R; -1 pads
+    coefficients: Array  # (columns, k): Ṽ = H[:, columns] / ‖H‖_F @ coefficients
+    singular_values: Array
+    bound: Array  # on ‖Ṽ[i]‖² ‖H‖_F² / ‖H[i]‖²
+
+    def __repr__(self) -> str:
+        return f"ImplicitFactor(shape={(self.index.shape[0], self.coefficients.shape[1])})"
+
+    def rows(self, rows: Any) -> Array:
+        """Ṽ[rows]. Each reads at most s entries."""
+        rows = jnp.asarray(rows)
+        size = max(min(_BATCH_ENTRIES // len(self.columns), rows.size), 1)
+        batches = jnp.pad(rows.ravel(), (0, -rows.size % size)).reshape(-1, size)
+        values = each(
+            lambda batch: dot(_entries(self.index, batch, self.columns), self.coefficients),
+            batches,
+        )
+        k = values.shape[-1]
+        return values.reshape(-1, k)[: rows.size].reshape(*rows.shape, k)
+
+    def sample_rows(self, key: Array, count: int, *, max_rounds: int = 4096) -> Array:
+        """int32[count]: row i with probability ‖Ṽ[i]‖² / ‖Ṽ‖_F², by rejection from H's rows.
+
+        A draw takes up to ‖H‖_F² / (k σ_k²) proposals. Draws that were not made in `max_rounds`
+        rounds of `count` proposals are -1, and come last.
+        """
+
+        def propose(key: Array, size: int) -> tuple[Array, Array]:
+            rows = self.index.sample_rows(key, size)
+            return rows, self.density(rows, self.rows(rows)) / nonzero(self.bound)
+
+        count, max_rounds = check_count("count", count), check_count("max_rounds", max_rounds)
+        return rejection_sample(check_key(key), propose, count, max_rounds)
+
+    def density(self, rows: Array, values: Array) -> Array:
+        """‖Ṽ[i]‖² over the probability of drawing row i from H, given `values` = Ṽ[rows]."""
+        return squares(values) / nonzero(_probability(self.index, rows))
+
+
+def subsample(key: Array, H: Any, k: int, num_samples: int = 1000) -> ImplicitFactor:
+    """Approximate the top k left singular vectors of H from s sampled columns and s sampled rows.
+
+    Repeated samples are merged, so the SVD is at most min(s, n) × min(s, m).
+
+    Args:
+        key: a PRNG key.
+        H: an `Index`, or a matrix (n, m), which is then indexed first.
+        k: the number of vectors.
+        num_samples: the paper's s.
+    """
+    key, index = check_key(key), as_index("H", H)
+    k, samples = check_count("k", k), check_count("num_samples", num_samples)
+    return ImplicitFactor(index, *execute(_subsample, key, index, k=k, samples=samples))
+
+
+def merge(draws: Array, population: int) -> tuple[Array, Array]:
+    """The distinct draws, padded with -1, and how often each came."""
+    size = min(len(draws), population + 1)
+    items, counts = jnp.unique(draws, size=size, fill_value=-1, return_counts=True)
+    return items, jnp.where(items >= 0, counts, 0)
+
+
+def _subsample(key: Array, index: Index, k: int, samples: int) -> tuple[Array, ...]:
+    column_key, pilot_key, row_key = jax.random.split(key, 3)
+    (n, m), dtype = index.shape, index.dtype
+    columns, column_counts = merge(index.sample_columns(column_key, samples), m)
+
+    # R's columns are scaled by their norms, which a pilot sample of rows estimates: any scale
+    # leaves Ṽ orthonormal. A draw counts as one row's worth of evidence, so none is zero.
+    pilot, pilot_counts = merge(index.sample_rows(pilot_key, samples), n)
+    shares = _entries(index, pilot, columns) ** 2 / nonzero(_probability(index, pilot))[:, None]
+    column_share = (dot(pilot_counts.astype(dtype), shares) + 1 / samples) / samples
+    scale = jnp.sqrt(column_counts.astype(dtype) / (samples * column_share))
+
+    # Rows of R, by rejection from the rows of H.
+    ratio_bound = _SLACK * jnp.max(dot(shares, scale**2))
+
+    def propose(key: Array, size: int) -> tuple[Array, Array]:
+        rows = index.sample_rows(key, size)
+        share = squares(_entries(index, rows, columns) * scale[None, :])
+        return rows, share / nonzero(_probability(index, rows) * ratio_bound)
+
+    drawn = rejection_sample(row_key, propose, samples, _ROUNDS)
+    rows, row_counts = merge(drawn, n)
+    weight = jnp.sqrt(row_counts.astype(dtype) / nonzero(row_counts.sum().astype(dtype)))
+    C = normalize(_entries(index, rows, columns) * scale[None, :])[0] * weight[:, None]
+
+    _, values, right = jnp.linalg.svd(C, full_matrices=False)
+    values = jnp.pad(values[:k], (0, max(k - len(values), 0)))
+    right = jnp.pad(right[:k], ((0, max(k - len(right), 0)), (0, 0)))
+    live = (values > 100 * epsilon(C) * values[0]) & (arange(k) < min(n, m))
+    coefficients = scale[:, None] * right.T * jnp.where(live, 1 / nonzero(values), 0)[None, :]
+    bound = jnp.linalg.norm(coefficients, 2) ** 2
+    return columns, coefficients, jnp.where(live, values, 0) * index.frobenius_norm(), bound
+
+
+def _entries(index: Index, rows: Array, columns: Array) -> Array:
+    """H[rows][:, columns] / ‖H‖_F."""
+    values = index.entry(rows[:, None], columns[None, :]) / nonzero(index.frobenius_norm())
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _probability(index: Index, rows: Array) -> Array:
+    return (index.row_norm(rows) / nonzero(index.frobenius_norm())) ** 2

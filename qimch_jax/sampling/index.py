@@ -1,0 +1,213 @@
+"""Sample-and-query access to a matrix: the data structure of the paper's Proposition 4."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qimch_jax.matrix.base import BlockMatrix, Matrix
+from qimch_jax.matrix.checks import check_count, check_key, check_mask, is_traced
+from qimch_jax.matrix.convert import as_matrix
+from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.split import Split
+from qimch_jax.records import record
+from qimch_jax.sampling.entries import measure_rows, sample_within
+from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
+
+
+@record
+class Index:
+    """A matrix with tables for length-square sampling, made by `build_index`.
+
+    It is a pytree, and goes wherever a matrix goes. Its fields are not part of the interface.
+    Outside `jit`, a row or column number out of range raises; under `jit` it reads as zero.
+    """
+
+    matrix: Matrix
+    sampler: Sampler
+    segments: Array
+    nonfinite: Array  # (1,), whether a row of this shard holds NaN or inf
+
+    def __repr__(self) -> str:
+        return f"Index(shape={self.shape}, dtype={self.dtype})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type in which entries are read."""
+        return self.matrix.dtype
+
+    @property
+    def split(self) -> Split:
+        return self.matrix.split
+
+    @property
+    def traced(self) -> bool:
+        return self.matrix.traced
+
+    def entry(self, rows: Any, columns: Any) -> Array:
+        """X[rows, columns], broadcast together."""
+        positions = self._positions("rows", rows, 0), self._positions("columns", columns, 1)
+        return execute(_entries, self, *jnp.broadcast_arrays(*positions))
+
+    def rows(self, rows: Any) -> Array:
+        """X[rows], dense."""
+        return execute(_rows, self, self._positions("rows", rows, 0))
+
+    def row_norm(self, rows: Any) -> Array:
+        """‖X[i]‖ for each i in `rows`."""
+        return execute(_row_norms, self, self._positions("rows", rows, 0))
+
+    def frobenius_norm(self) -> Array:
+        """‖X‖_F."""
+        return execute(_frobenius_norm, self)
+
+    def sample_rows(self, key: Array, count: int) -> Array:
+        """int32[count]: row i with probability ‖X[i]‖² / ‖X‖_F².
+
+        All are -1 if X is zero or, under `jit`, holds NaN or inf.
+        """
+        count = check_count("count", count, 0)
+        if not is_traced(self) and jnp.any(self.nonfinite):
+            raise_nonfinite("X", self.matrix)
+        return execute(_sample_rows, self, check_key(key), count=count)
+
+    def sample_entries(self, key: Array, rows: Any) -> Array:
+        """For each i in `rows`, column j with probability X[i, j]² / ‖X[i]‖²; -1 for a zero row."""
+        return execute(_sample_entries, self, check_key(key), self._positions("rows", rows, 0))
+
+    def sample_columns(self, key: Array, count: int) -> Array:
+        """int32[count]: column j with probability ‖X[:, j]‖² / ‖X‖_F²."""
+        row_key, column_key = jax.random.split(check_key(key))
+        return self.sample_entries(column_key, self.sample_rows(row_key, count))
+
+    def replace_rows(self, rows: Any, values: Any) -> "Index":
+        """A new index with X[rows] = values. No other row is read; the last repeat of a row wins.
+
+        JAX arrays are immutable, so the matrix is copied unless this runs under a `jit` to which
+        the index is donated.
+        """
+        rows, values = self._positions("rows", rows, 0), jnp.asarray(values)
+        if values.shape != (*rows.shape, self.shape[1]) or jnp.iscomplexobj(values):
+            raise ValueError(
+                f"values must be real, with shape {(*rows.shape, self.shape[1])}, one row for each "
+                f"of rows; got {values.dtype} of shape {values.shape}."
+            )
+        values = values.astype(self.dtype).reshape(-1, self.shape[1])
+        return execute(_replace_rows, self, rows.ravel(), values, per_row=True)
+
+    def masked(self, mask: Array | None) -> "Index":
+        """This index with the rows hidden where `mask` is false."""
+        if mask is None:
+            return self
+        hidden = Index(self.matrix.masked(mask), self.sampler, self.segments, self.nonfinite)
+        return Index(hidden.matrix, *execute(_refresh, hidden, per_row=True))
+
+    def _positions(self, name: str, positions: Any, axis: int) -> Array:
+        given = positions if isinstance(positions, Array) else np.asarray(positions)
+        if given.size and not jnp.issubdtype(given.dtype, jnp.integer):
+            raise TypeError(f"{name} must be integers, got type {given.dtype}.")
+        if not is_traced(given) and given.size:
+            low, high = np.min(np.asarray(given)), np.max(np.asarray(given))
+            if low < -1 or high >= self.shape[axis]:
+                raise ValueError(
+                    f"{name} must be from 0 to {self.shape[axis] - 1}, or -1 for none; got values "
+                    f"from {low} to {high}."
+                )
+        return jnp.asarray(given).astype(jnp.int32)
+
+
+def build_index(X: Any, *, where: Any = None) -> Index:
+    """Index a matrix for length-square sampling, in one pass and without copying it.
+
+    Args:
+        X: (n, m), or a cube (..., m), of any kind that `solve` takes.
+        where: a boolean for each row. A row where it is false reads as zero.
+
+    Returns:
+        An `Index`. NaN and inf are noted, and reported on first use unless masked by then.
+    """
+    return as_index("X", as_source("X", X, where))
+
+
+def as_source(name: str, data: Any, where: Any = None) -> Matrix | Index:
+    """What a caller passed as `name`, as a matrix or an index, with `where` applied."""
+    source = data if isinstance(data, Index | Matrix) else as_matrix(name, data)
+    return source.masked(check_mask(where, matrix_of(source).layout))
+
+
+def matrix_of(source: Matrix | Index) -> Matrix:
+    """The matrix itself, or the one that is indexed."""
+    return source.matrix if isinstance(source, Index) else source
+
+
+def as_index(name: str, data: Any) -> Index:
+    """`data` if it is an index, and otherwise a new index of it."""
+    source = as_source(name, data)
+    if isinstance(source, Index):
+        return source
+    # The tables are made apart from the matrix, which `jit` would copy if it were returned.
+    return Index(source, *execute(_build_tables, source, per_row=True))
+
+
+def _build_tables(matrix: Matrix) -> tuple[Sampler, Array, Array]:
+    matrix = jax.lax.stop_gradient(matrix) if matrix.traced else matrix
+    if isinstance(matrix, BlockMatrix):
+        return _tables(matrix, *matrix.map_rows(measure_rows))
+    return _tables(matrix, matrix.row_norms(), jnp.zeros((matrix.local_rows, 0), matrix.dtype))
+
+
+def _tables(matrix: Matrix, lengths: Array, segments: Array) -> tuple[Sampler, Array, Array]:
+    if matrix.mask is not None:
+        lengths = jnp.where(matrix.mask, lengths, 0)
+    return build_sampler(lengths, matrix.split), segments, ~jnp.all(jnp.isfinite(lengths))[None]
+
+
+def _refresh(index: Index) -> tuple[Sampler, Array, Array]:
+    return _tables(index.matrix, index.sampler.lengths, index.segments)
+
+
+def _replace_rows(index: Index, rows: Array, values: Array) -> Index:
+    # Scatters with repeats have no set order, so keep only the last of each row.
+    order = jnp.argsort(rows, stable=True)
+    rows, values = rows[order], values[order]
+    rows = jnp.where(rows == jnp.append(rows[1:], jnp.int32(-1)), -1, rows)
+    local = index.split.local(rows, index.matrix.local_rows)
+    new_lengths, new_segments = measure_rows(values)
+    lengths = index.sampler.lengths.at[local].set(new_lengths, mode="drop")
+    segments = index.segments.at[local].set(new_segments[:, : index.segments.shape[1]], mode="drop")
+    matrix = index.matrix.replace(rows, values)
+    return Index(matrix, *_tables(matrix, lengths, segments))
+
+
+def _entries(index: Index, rows: Array, columns: Array) -> Array:
+    return index.matrix.entries(rows, columns)
+
+
+def _rows(index: Index, rows: Array) -> Array:
+    return index.matrix.take(rows.ravel()).reshape(*rows.shape, index.shape[1])
+
+
+def _row_norms(index: Index, rows: Array) -> Array:
+    return index.split.take(index.sampler.lengths, rows)
+
+
+def _frobenius_norm(index: Index) -> Array:
+    return jnp.where(index.split.any(index.nonfinite), jnp.nan, index.sampler.total)
+
+
+def _sample_rows(index: Index, key: Array, count: int) -> Array:
+    rows = index.sampler.sample(jax.random.bits(key, (WORDS, count), jnp.uint32))
+    return jnp.where(index.split.any(index.nonfinite), -1, rows)
+
+
+def _sample_entries(index: Index, key: Array, rows: Array) -> Array:
+    words = jax.random.bits(key, (2, rows.size), jnp.uint32)
+    return sample_within(index.matrix, index.segments, rows.ravel(), words).reshape(rows.shape)

@@ -1,0 +1,81 @@
+"""Length-square samples of a thin matrix times a vector, by masked rejection."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.linalg.products import arange, count, dot, normalize
+from qimch_jax.loops import repeat
+from qimch_jax.matrix.checks import check_count, check_key
+from qimch_jax.matrix.execute import execute
+from qimch_jax.sampling.index import Index, as_index
+
+_MIN_PROPOSALS = 256  # in a round, so that a few draws do not need many rounds
+
+
+def cosines(rows: Array, vectors: Array) -> Array:
+    """The cosine of each row with each vector, (vectors, rows).
+
+    A row proposed in proportion to its squared length, and accepted with its squared cosine, is
+    drawn in proportion to its squared product with the vector.
+    """
+    return dot(normalize(vectors)[0], normalize(rows)[0].T)
+
+
+def rejection_sample(
+    key: Array,
+    propose: Callable[[Array, int], tuple[Array, Array]],
+    wanted: int,
+    max_rounds: int,
+) -> Array:
+    """`wanted` accepted items, then -1 for those that `max_rounds` rounds did not yield.
+
+    `propose(key, count)` returns items and the probability of accepting each.
+    """
+    size = max(wanted, _MIN_PROPOSALS)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        samples, filled, rounds = state
+        propose_key, accept_key = jax.random.split(jax.random.fold_in(key, rounds))
+        items, chance = propose(propose_key, size)
+        accepted = jax.random.uniform(accept_key, (size,), chance.dtype) < chance
+        slots = jnp.where(accepted, filled + jnp.cumsum(accepted, dtype=jnp.int32) - 1, wanted)
+        return samples.at[slots].set(items, mode="drop"), filled + count(accepted), rounds + 1
+
+    start = (jnp.full_like(arange(wanted), -1), jnp.int32(0), jnp.int32(0))
+    return repeat(lambda s: (s[1] < wanted) & (s[2] < max_rounds), step, start)[0]
+
+
+def sample_product(key: Array, V: Any, q: Any, count: int, *, max_rounds: int = 256) -> Array:
+    """Draw rows i with probability (V @ q)[i]² / ‖V @ q‖², without forming V @ q.
+
+    A draw takes ‖V‖_F² ‖q‖² / ‖V @ q‖² proposals on average, which is k when V has k orthonormal
+    columns. (Du et al., appendix B.)
+
+    Args:
+        key: a PRNG key.
+        V: an `Index`, or a matrix (n, k), which is then indexed first.
+        q: (k,).
+        count: how many rows to draw.
+        max_rounds: a limit on rounds, each of at least `count` proposals.
+
+    Returns:
+        int32[count]. Draws that were not made within the limit are -1, and come last.
+    """
+    key, index = check_key(key), as_index("V", V)
+    q = jnp.asarray(q).astype(index.dtype)
+    if q.shape != index.shape[1:]:
+        raise ValueError(f"q must have shape {index.shape[1:]} to fit V, got shape {q.shape}.")
+    wanted, max_rounds = check_count("count", count), check_count("max_rounds", max_rounds)
+    return execute(_sample, key, index, q, wanted=wanted, max_rounds=max_rounds)
+
+
+def _sample(key: Array, index: Index, q: Array, wanted: int, max_rounds: int) -> Array:
+    def propose(key: Array, size: int) -> tuple[Array, Array]:
+        rows = index.sample_rows(key, size)
+        return rows, cosines(index.rows(rows), q[None, :])[0] ** 2
+
+    return rejection_sample(key, propose, wanted, max_rounds)

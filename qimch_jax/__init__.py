@@ -1,6 +1,10 @@
 """The general minimum conical hull problem in JAX: which k rows of Y hold all rows of X?"""
 
 from qimch_jax import datasets, sampling
+from qimch_jax.factor.choice import Choice, choose_k
+from qimch_jax.factor.factorize import Factorization, factorize
+from qimch_jax.factor.refine import refine
+from qimch_jax.factor.weights import weights
 from qimch_jax.hull.methods import Sampled, Sketched, Verified
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.solve import solve
@@ -9,6 +13,8 @@ from qimch_jax.sampling.index import Index, build_index
 __version__ = "0.1.0"
 
 __all__ = [
+    "Choice",
+    "Factorization",
     "Index",
     "Sampled",
     "Sketched",
@@ -16,7 +22,11 @@ __all__ = [
     "Status",
     "Verified",
     "build_index",
+    "choose_k",
     "datasets",
+    "factorize",
+    "refine",
     "sampling",
     "solve",
+    "weights",
 ]

@@ -21,14 +21,17 @@ class Tuning:
     """Entries of dual bases that one batch of non-negative least squares holds."""
     sparse_entries: int
     """Stored entries of a sparse matrix that one step of a product holds."""
+    lapack_entries: int
+    """Entries of the tallest matrix to factor in one piece. Above this OpenBLAS starts threads,
+    which then spin for tens of milliseconds on the cores that the next pass needs."""
     stream_bytes: int
     """Bytes of a host array that travel to the device at once."""
 
 
 # A CPU wants each step to stay in its cache. An accelerator wants few, large steps; its
 # values are reasoned from that and have not been timed.
-_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 2**25)
-_ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**21, 2**27)
+_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 8000, 2**25)
+_ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**21, 2**30, 2**27)
 
 
 def tuning() -> Tuning:

@@ -48,17 +48,20 @@ def divide(rows: Array, pool: Array, center: Array, projections: Array, words: A
     divisor = dot(directions, center)
     scale = jnp.where(divisor > 0, 1 / nonzero(divisor), 1)
 
-    def one(projection: Array) -> tuple[Array, Array]:
+    def estimate(projection: Array) -> tuple[Array, Array]:
         q = median_of_means(dot(moments, projection))
-        cosine = cosines(directions, q[None, :])[0]
-        accepted = (uniforms < cosine**2).astype(pool.dtype)
-        counts = jnp.zeros_like(accepted).at[first].add(accepted, indices_are_sorted=True)
+        return q, cosines(directions, q[None, :])[0]
+
+    def select(cosine: Array, counts: Array) -> Array:
         # Squaring lost the sign, so query it: each end of the projection has its own winner.
         ends = jnp.stack([cosine, -cosine])
         counts = jnp.where(ends > 0, counts[None, :], 0)
         listed = counts > _SHORTLIST * jnp.max(counts, axis=1, keepdims=True)
         winners = rows[argmax(jnp.where(listed, ends * scale[None, :], -1))]
-        return jnp.stack([q, -q]), jnp.where(jnp.any(listed, axis=1), winners, -1)
+        return jnp.where(jnp.any(listed, axis=1), winners, -1)
 
-    ends, winners = jax.vmap(one)(projections)
-    return Ballots(ends.reshape(-1, pool.shape[1]), winners.ravel())
+    q, cosine = jax.vmap(estimate)(projections)
+    accepted = (uniforms[:, None] < cosine.T**2).astype(pool.dtype)
+    counts = jnp.zeros_like(accepted).at[first].add(accepted, indices_are_sorted=True)
+    winners = jax.vmap(select, (0, 1))(cosine, counts)
+    return Ballots(jnp.stack([q, -q], axis=1).reshape(-1, pool.shape[1]), winners.ravel())

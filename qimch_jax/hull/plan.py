@@ -12,9 +12,11 @@ _TOLERANCE = {4: 1e-4, 8: 1e-9}
 # Random directions off the sketched row space. Six already miss a row that is ten tolerances off
 # it only once in 10⁹ times; more are used where the pass is cheap anyway.
 _PROBES, _CHEAP_PROBES, _CHEAP_ENTRIES = 6, 16, 2**18
+_LANES = 16  # a product is fastest when its width is a multiple of this, so probes fill it up
 # Samples of whole rows are held to these numbers of entries, so that wide rows stay affordable.
 _SKETCH_ENTRIES, _AUDIT_ENTRIES = 2**19, 2**19
-_SKETCH_ROWS, _AUDIT_ROWS, _DRAWS = 1024, 768, 1024
+_SKETCH_ROWS, _AUDIT_ROWS, _DRAWS, _PROJECTIONS = 1024, 768, 512, 96
+_SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
 _RUN_WIDTH = 8  # columns; half a cache line of float32
 
 
@@ -60,6 +62,11 @@ def default_tolerance(dtype: np.dtype) -> float:
     return _TOLERANCE[dtype.itemsize]
 
 
+def sharp_sample_size(shape: tuple[int, int], k: int) -> int:
+    """Rows enough to see the weakest of k directions through noise, as far as memory allows."""
+    return min(max(min(_SHARP_ENTRIES // shape[1], _SHARP_ROWS), 4 * k + 16), shape[0])
+
+
 def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) -> Plan:
     """Fill in what `method` leaves open."""
     rows, columns = shape
@@ -69,12 +76,17 @@ def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) ->
         runs = -(-(method.num_columns or (k + 4) * _RUN_WIDTH) // _RUN_WIDTH)
         runs = runs if runs * _RUN_WIDTH < columns else 0
     width = runs * _RUN_WIDTH or columns
-    samples = method.num_samples or max(min(_SKETCH_ENTRIES // width, _SKETCH_ROWS), 3 * k + 16)
+    # Scattered runs are slower to fetch than whole rows.
+    most = min(_SKETCH_ENTRIES // width, _SKETCH_ROWS // 2 if runs else _SKETCH_ROWS)
+    samples = method.num_samples or max(most, 3 * k + 16)
     suspects = min(k + 4, rows)
     audited = min(max(_AUDIT_ENTRIES // max(columns, k * k), 48), _AUDIT_ROWS) // 3 * 3
     audited = rows if rows <= audited + suspects else audited
     # Both ends of p projections miss one of k like anchors with probability k · exp(−2p / k).
-    projections = max(32, math.ceil(k * (math.log(k) + 6)))
+    # Past the cap it is cheaper to let repair find the last few.
+    projections = min(max(32, math.ceil(k * (math.log(k) + 6))), _PROJECTIONS)
+    rank = min(k, width, rows)
+    probes = _CHEAP_PROBES if rows * width <= _CHEAP_ENTRIES else _PROBES
     return Plan(
         rows=rows,
         columns=columns,
@@ -85,8 +97,8 @@ def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) ->
         max_passes=method.max_passes,
         runs=runs,
         run_width=_RUN_WIDTH,
-        rank=min(k, width, rows),
-        probes=_CHEAP_PROBES if rows * width <= _CHEAP_ENTRIES else _PROBES,
+        rank=rank,
+        probes=probes + -(rank + probes) % _LANES,
         samples=min(max(samples, k + suspects), rows),
         draws=method.num_draws or _DRAWS,
         projections=method.num_projections or projections,

@@ -11,7 +11,7 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.repair import Findings, find_anchors
 from qimch_jax.hull.sketch import Sketch, fit_sketch, start_columns
 from qimch_jax.hull.sweep import PROBE_MARGIN
-from qimch_jax.linalg.products import dot, finite, nonzero
+from qimch_jax.linalg.products import dot, finite, nonzero, normalize, peak, squares
 from qimch_jax.linalg.volume import pick_from_gram
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
 from qimch_jax.matrix.base import Matrix
@@ -22,6 +22,7 @@ from qimch_jax.sampling.uniform import spread_rows
 
 # A row earns another pass if it would outweigh the sketch's weakest direction by this factor.
 _OUTWEIGHS = 1.5
+_SPOT_ROWS = 16  # read whole, to see whether a cover in the sketched columns holds in all
 
 
 def search(key: Array, matrix: Matrix, plan: Plan, importance: Array | None = None) -> Outcome:
@@ -47,7 +48,11 @@ def search(key: Array, matrix: Matrix, plan: Plan, importance: Array | None = No
             start = first._replace(loss=blank.loss, empty=selection.empty)
             return _hold_contest(matrix, selection, found, sketch, start, plan)
 
-        outcome, needed, spare = _unaudited(found, table.take(sample), sketch, blank, plan.runs > 0)
+        outcome, needed, spare = _unaudited(found, table.take(sample), sketch, blank)
+        if plan.runs:
+            ids = jnp.concatenate([outcome.anchors, spread_rows(matrix, random["spot"])])
+            whole = matrix.take(ids)
+            outcome, needed = _spot_check(outcome, sketch.whiten(table.take(ids)), whole, plan)
         return number + 1, keep_better(best, when(needed, audit, outcome), spare)
 
     return repeat(lambda s: s[1].again & (s[0] < plan.max_passes), one_pass, (ZERO, blank))[1]
@@ -67,6 +72,7 @@ def _draw(key: Array, number: Array, plan: Plan) -> dict[str, Array]:
         "accept": (plan.draws,),
         "audit": (WORDS, plan.audited),
         "runs": (),
+        "spot": (WORDS, _SPOT_ROWS),
     }
     normals = {
         "start": (plan.samples, start_columns(plan.rank, plan.samples, plan.width)),
@@ -78,7 +84,7 @@ def _draw(key: Array, number: Array, plan: Plan) -> dict[str, Array]:
 
 @jax.jit
 def _unaudited(
-    found: Findings, sample: Array, sketch: Sketch, blank: Outcome, skipped_columns: bool
+    found: Findings, sample: Array, sketch: Sketch, blank: Outcome
 ) -> tuple[Outcome, Array, Array]:
     """The first geometry's answer, whether it needs an audit, and whether the rank is below k."""
     # If the answer is certified, only the probes have a residual to show.
@@ -94,8 +100,21 @@ def _unaudited(
         empty=found.certified & jnp.all(found.anchors[0] < 0),
         again=NO,
     )
-    needed = ~found.nonfinite & (~found.certified | skipped_columns)
+    needed = ~found.nonfinite & ~found.certified
     return outcome, needed, sketch.rank < len(sketch.center)
+
+
+@jax.jit(static_argnames="plan")
+def _spot_check(outcome: Outcome, seen: Array, whole: Array, plan: Plan) -> tuple[Outcome, Array]:
+    """Apply weights from the columns that were `seen` to `whole` rows; the anchors come first."""
+    k = plan.k
+    seen, lengths = normalize(seen)
+    whole = whole * (1 / peak(whole.ravel())) / nonzero(lengths)[:, None]
+    missed = squares(whole[k:] - dot(dot(seen[k:], jnp.linalg.pinv(seen[:k])), whole[:k]))
+    sizes = squares(whole[k:])
+    holds = outcome.certified & jnp.all(missed <= plan.tolerance**2 * sizes)
+    residual = jnp.sqrt(jnp.sum(missed) / nonzero(jnp.sum(sizes)))
+    return outcome._replace(residual=residual), ~outcome.nonfinite & ~holds
 
 
 def _hold_contest(

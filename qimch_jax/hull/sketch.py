@@ -17,7 +17,7 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
-from qimch_jax.linalg.subspace import orthonormalize, reject
+from qimch_jax.linalg.subspace import orthonormalize, reject, tall_svd
 
 # A direction counts toward the rank if some row has this share of the tolerance along it.
 _LIVE = 1 / 8
@@ -134,7 +134,7 @@ def _principal(
         mixing = jnp.where(keep[None, :], left * weights, 0)
         basis = orthonormalize(einsum("sr,sm->rm", mixing, directions))
         products = inner(directions, basis)
-        left, values, rotation = jnp.linalg.svd(products * weights, full_matrices=False)
+        left, values, rotation = tall_svd(products * weights)
         # An SVD's signs are arbitrary; fix them, so that rounding cannot flip a projection.
         sign = jnp.where(dot(start[:, 0], left) < 0, -1, 1).astype(left.dtype)
         rotation = rotation * sign[:, None]

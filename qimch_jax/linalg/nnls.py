@@ -55,6 +55,7 @@ def nnls(
     allowed: Array | None = None,
     enough: float = 0.0,
     max_steps: int | None = None,
+    warm: bool = True,
 ) -> Fit:
     """Minimise ‖target − w @ basis‖ over w ≥ 0 for each target.
 
@@ -64,6 +65,7 @@ def nnls(
         allowed: (targets, k), the rows that each target may use.
         enough: a residual at which a target stops short of its optimum.
         max_steps: a limit on the number of rows that enter or leave.
+        warm: whether to begin with an SVD of the basis, which pays if there are many targets.
     """
     k, d = basis.shape
     eps = epsilon(basis)
@@ -140,12 +142,12 @@ def nnls(
     state = lax.while_loop(
         lambda state: ~jnp.all(state.done) & (state.steps < limit),
         step,
-        _start(basis, targets, permitted),
+        _start(basis, targets, permitted, warm),
     )
     return Fit(state.weights, targets - dot(state.weights, basis), state.done)
 
 
-def _start(basis: Array, targets: Array, permitted: Array) -> _State:
+def _start(basis: Array, targets: Array, permitted: Array, warm: bool) -> _State:
     """Start from all rows if they are safely independent, and otherwise from none.
 
     A target inside a simplicial cone then needs one step.
@@ -153,7 +155,7 @@ def _start(basis: Array, targets: Array, permitted: Array) -> _State:
     k, d = basis.shape
     used = jnp.zeros(permitted.shape, bool)
     duals = jnp.zeros((k, d), basis.dtype)
-    if k <= 2 * d:  # beyond that, even with empty slots, the rows are hardly ever independent
+    if warm and k <= 2 * d:  # beyond that, even with empty slots, rows are hardly independent
         left, values, right = jnp.linalg.svd(basis, full_matrices=False)
         safe = values > epsilon(basis) ** 0.5
         present = squares(basis) > 0

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.products import dot, epsilon, inner, nonzero
+from qimch_jax.backend import tuning
+from qimch_jax.linalg.products import dot, einsum, epsilon, inner, nonzero
 
 
 def orthonormalize(rows: Array, rounds: int = 1) -> Array:
@@ -24,6 +25,19 @@ def orthonormalize(rows: Array, rounds: int = 1) -> Array:
         return dot(jnp.where(length[:, None] > 0, mixing, 0), rows)
 
     return lax.fori_loop(0, rounds, step, rows)
+
+
+def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD of a tall matrix, from the QR factors of blocks of its rows."""
+    rows, columns = matrix.shape
+    blocks = -(-rows // max(tuning().lapack_entries // columns, 4 * columns))
+    if blocks == 1:
+        return jnp.linalg.svd(matrix, full_matrices=False)
+    padded = jnp.pad(matrix, ((0, -rows % blocks), (0, 0)))
+    first, triangles = jnp.linalg.qr(padded.reshape(blocks, -1, columns))
+    second, values, right = jnp.linalg.svd(triangles.reshape(-1, columns), full_matrices=False)
+    left = einsum("brc,bcd->brd", first, second.reshape(blocks, columns, columns))
+    return left.reshape(-1, columns)[:rows], values, right
 
 
 def reject(rows: Array, basis: Array) -> Array:

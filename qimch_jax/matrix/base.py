@@ -21,6 +21,12 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
 
+def divide_entries(values: Array, model: Array) -> tuple[Array, Array]:
+    """values / model, with zero for a zero value, and Σ values · log of that."""
+    ratios = jnp.where(values > 0, values / model, 0)
+    return ratios, jnp.sum(values * jnp.log(jnp.where(values > 0, ratios, 1)))
+
+
 @record
 class Runs:
     """Runs of adjacent columns, which cost far less to read than scattered ones."""
@@ -98,6 +104,14 @@ class Matrix(ABC):
     def replace(self, rows: Array, values: Array) -> "Matrix":
         """A matrix with these distinct rows replaced. Rows outside the matrix are ignored."""
         raise TypeError(f"The rows of a {type(self).__name__} matrix cannot be replaced.")
+
+    def divided(self, weights: Array, basis: Array) -> tuple["Matrix", Array]:
+        """X / (weights @ basis), which is zero where X is, and Σ X · log of that over all shards."""
+        return self.on_device().divided(weights, basis)
+
+    def has_negative(self) -> Array:
+        """Whether a row that is not masked has a negative entry."""
+        return self.on_device().has_negative()
 
     def on_device(self) -> "Matrix":
         """This matrix in a form that a compiled program can read."""

@@ -17,3 +17,8 @@ def as_matrix(name: str, data: Any) -> Matrix:
         data = np.asarray(data)
     check_layout(name, data.shape, data.dtype)
     return Dense(jnp.asarray(data))
+
+
+def as_small_array(name: str, data: Any) -> Array:
+    """`data` as a dense JAX array."""
+    return data if isinstance(data, Array) else jnp.asarray(np.asarray(data))

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.backend import tuning
-from qimch_jax.linalg.products import arange, einsum, inner
+from qimch_jax.linalg.products import arange, dot, einsum, inner
 from qimch_jax.loops import map_chunks
-from qimch_jax.matrix.base import BlockMatrix, Runs, working_dtype
+from qimch_jax.matrix.base import BlockMatrix, Runs, divide_entries, working_dtype
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
+
+# Joined slices are four times as fast as a gather, but each is compiled apart.
+_RUNS_AT_ONCE = 12
 
 
 @record
@@ -87,18 +90,33 @@ class Dense(BlockMatrix):
         zero = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
         return self.split.total(lax.fori_loop(0, -(-rows // size), add, zero))
 
+    def divided(self, weights: Array, basis: Array) -> tuple["Dense", Array]:
+        ratios, logs = divide_entries(self._hide(self.flat.astype(self.dtype)), dot(weights, basis))
+        return Dense(ratios, None, self.split), self.split.total(logs)
+
+    def has_negative(self) -> Array:
+        return self.split.any(self._hide(self.flat.astype(self.dtype)) < 0)
+
     @property
     def _chunk_rows(self) -> int:
         return max(tuning().chunk_entries // self.layout[-1], 1)
 
     def _project_runs(self, directions: Array, runs: Runs) -> Array:
-        """Gather the runs straight from the matrix; slicing whole rows first would read them."""
-        layout = lax.GatherDimensionNumbers((2,), (0,), (0, 1))
+        """Slice the runs straight from the matrix; slicing whole rows first would read them all."""
+        rows, flat = self.local_rows, self.flat
+        groups = -(-len(runs.starts) // _RUNS_AT_ONCE)
+        extra = -len(runs.starts) % groups
+        starts = jnp.pad(runs.starts, (0, extra), mode="edge").reshape(groups, -1)
+        parts = jnp.pad(directions.T, ((0, extra * runs.width), (0, 0)))
+        parts = parts.reshape(groups, -1, len(directions))
 
-        def apply(rows: Array) -> Array:
-            corners = jnp.stack(jnp.meshgrid(rows, runs.starts, indexing="ij"), axis=-1)
-            block = lax.gather(self.flat, corners, layout, (1, runs.width), mode="clip")
-            return inner(block.reshape(len(rows), -1).astype(self.dtype), directions)
+        def apply(numbers: Array) -> Array:
+            def add(group: Array, total: Array) -> Array:
+                size = len(numbers), runs.width
+                pieces = [lax.dynamic_slice(flat, (numbers[0], s), size) for s in starts[group]]
+                return total + dot(jnp.concatenate(pieces, axis=1).astype(self.dtype), parts[group])
 
-        size = tuning().chunk_entries // directions.shape[1]
-        return map_chunks(apply, size, arange(self.local_rows))
+            zero = jnp.zeros((len(numbers), len(directions)), self.dtype)
+            return lax.fori_loop(0, groups, add, zero)
+
+        return map_chunks(apply, tuning().chunk_entries // directions.shape[1], arange(rows))

@@ -13,13 +13,16 @@ from qimch_jax.linalg.products import arange, finite, peak, squares
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.sampling.prefix import pick
 
-_MIN_SEGMENT = 32  # keeps the norms to about 3% of the matrix
+# A row up to the longer length is one segment. The shorter keeps the norms under 2% of the matrix.
+_SHORT, _LONG = 64, 256
 
 
 def segment_width(columns: int) -> int:
-    """About the root of the row's length, which makes the two steps of a draw cost the same."""
-    most = max(_MIN_SEGMENT, math.isqrt(columns))
-    return -(-columns // max(columns // most, 1))
+    """A width that divides the row if there is one, since padding doubles the time to build."""
+    if columns <= _LONG:
+        return columns
+    longest = max(_LONG, math.isqrt(columns))
+    return next((w for w in range(longest, _SHORT - 1, -1) if columns % w == 0), longest)
 
 
 def measure_rows(block: Array) -> tuple[Array, Array]:

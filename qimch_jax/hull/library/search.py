@@ -15,7 +15,7 @@ from qimch_jax.hull.library.select import SHAKES, Choice, select
 from qimch_jax.hull.library.shortlist import shortlist
 from qimch_jax.hull.methods import Verified
 from qimch_jax.hull.outcome import Outcome, blank_outcome, keep_better, renumber
-from qimch_jax.hull.plan import Plan, make_plan
+from qimch_jax.hull.plan import Plan, make_plan, sharp_sample_size
 from qimch_jax.hull.search import include
 from qimch_jax.hull.sketch import Sketch, fit_sketch, start_columns
 from qimch_jax.linalg.products import (
@@ -37,8 +37,6 @@ from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.prefix import WORDS
 from qimch_jax.sampling.uniform import spread_rows
 
-# Telling similar rows of Y apart under noise takes a sharper view of X's span than a search of X.
-_SAMPLE_ROWS, _SAMPLE_ENTRIES = 8192, 2**22
 _CANDIDATES = 1024  # a longer Y is shortlisted
 _FRAME, _FRAME_ENTRIES = 256, 2**25  # wider rows are embedded at random off X's span
 _TARGETS = 96  # besides X's extremes
@@ -61,8 +59,8 @@ def search_library(
     key: Array, X: Matrix, Y: Matrix, own: Outcome, plan: Plan, importance: Array | None
 ) -> Outcome:
     """Find rows of Y that cover X, given the outcome of X's `own` search."""
-    k, (rows, columns) = plan.k, X.shape
-    samples = min(max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), plan.samples), rows)
+    k, columns = plan.k, plan.columns
+    samples = sharp_sample_size(X.shape, k)
     rank = min(k, samples, columns)
     probes = max(min(_FRAME, _FRAME_ENTRIES // columns) - rank, 2 * k)
     words = {"sample": (WORDS, samples), "shakes": (2, SHAKES, k), "runs": ()}

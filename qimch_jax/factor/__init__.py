@@ -1,0 +1,1 @@
+"""From anchors to a factorisation."""

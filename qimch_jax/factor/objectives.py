@@ -1,0 +1,152 @@
+"""What `refine` minimises. Each loss updates the weights itself, and offers the basis a model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.factor.weights import weigh
+from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
+from qimch_jax.matrix.base import Matrix
+
+_INNER_STEPS = 8  # of the weights' update, for each step of the basis
+_FLOOR = 1e-3  # of the mean, added before multiplicative updates, which cannot leave zero
+_LAST_STEPS = 16  # of the multiplicative update, on the final basis
+
+
+class Loss(Protocol):
+    """X is in units in which its rows have a mean square length of one."""
+
+    def start(self, weights: Array) -> tuple[Any, Any]:
+        """The basis's parameters, and the state of the weights."""
+
+    def basis(self, parameters: Any) -> Array: ...
+
+    def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
+        """Better weights, and a function with the loss's value and gradient at `basis`."""
+
+    def finish(self, state: Any, basis: Array) -> Array:
+        """The final weights."""
+
+    def value(self, weights: Array, basis: Array) -> Array:
+        """The loss, to full accuracy."""
+
+
+def log_volume(basis: Array) -> Array:
+    """log det(B Bᵀ + 10⁻⁶ I) for unit rows B. It is largest, near 0, if they are orthogonal."""
+    rays = basis * lax.rsqrt(nonzero(squares(basis)))[:, None]
+    gram = inner(rays, rays) + 1e-6 * jnp.eye(len(basis), dtype=basis.dtype)
+    return jnp.linalg.slogdet(gram)[1]
+
+
+class Frobenius(NamedTuple):
+    """‖X − F B‖² / ‖X‖². The weights follow the basis by warm-started ADMM."""
+
+    matrix: Matrix
+    unit: Array  # the root mean square length of a row
+    first: Array  # the given basis, with unit rows
+
+    def start(self, weights: Array) -> tuple[Any, Any]:
+        k = len(self.first)
+        parameters = jnp.zeros((k, k), weights.dtype), jnp.zeros_like(self.first)
+        return parameters, (weights, jnp.zeros_like(weights))
+
+    def basis(self, parameters: Any) -> Array:
+        # Widening the cone is one coordinate of `mixing`, but a narrow valley in the entries.
+        mixing, entries = parameters
+        mean = jnp.mean(self.first, axis=0, keepdims=True)
+        scale = 0.1 * jnp.sqrt(jnp.mean((self.first - mean) ** 2) + 1e-4 / self.first.shape[1])
+        moved = self.first + dot(mixing, self.first - mean) / len(mixing) ** 0.5 + scale * entries
+        moved = jnp.where(jnp.all(self.first >= 0) & (moved < 0), 0, moved)
+        return jnp.where(squares(self.first)[:, None] > 0, moved, 0)
+
+    def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
+        gram, products = inner(basis, basis), self.matrix.project(basis) / self.unit
+        values, vectors = jnp.linalg.eigh(gram + jnp.diag((squares(basis) == 0).astype(gram.dtype)))
+        penalty = jnp.exp(jnp.mean(jnp.log(jnp.maximum(values, 1e-6))))
+        inverse = inner(vectors / (values + penalty)[None, :], vectors)
+
+        def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            weights, dual = state
+            free = dot(products + penalty * (weights - dual), inverse) + dual
+            return jnp.maximum(free, 0), jnp.minimum(free, 0)
+
+        state = lax.fori_loop(0, _INNER_STEPS, step, state)
+        rows = self.matrix.shape[0]
+        second = self.matrix.split.total(einsum("ik,il->kl", state[0], state[0])) / rows
+        cross = self.matrix.combine(state[0] / rows) / self.unit
+        here = 1 + jnp.sum(basis * (dot(second, basis) - 2 * cross))
+        slope = dot(second, basis) - cross
+
+        def model(new: Array) -> Array:
+            move = new - basis
+            return here + jnp.sum(move * (2 * slope + dot(second, move)))
+
+        return state, model
+
+    def finish(self, state: Any, basis: Array) -> Array:
+        return weigh(self.matrix, basis, False, False).weights.reshape(state[0].shape) / self.unit
+
+    def value(self, weights: Array, basis: Array) -> Array:
+        return squared_residual(self.matrix, self.unit, weights, basis)
+
+
+def squared_residual(matrix: Matrix, unit: Array, weights: Array, basis: Array) -> Array:
+    """‖X − F B‖² / ‖X‖², without the cancellation of expanding the square."""
+    frame = jnp.linalg.qr(normalize(basis)[0].T)[0].T
+    rows, off = matrix.decompose(frame)
+    missed = squares(rows / unit - dot(weights, inner(basis, frame))) + (off / unit) ** 2
+    return matrix.split.total(jnp.sum(missed)) / matrix.shape[0]
+
+
+class KullbackLeibler(NamedTuple):
+    """Σ (x log(x / μ) − x + μ) / Σ x for μ = F B. The weights follow by multiplicative updates."""
+
+    matrix: Matrix
+    unit: Array
+    first: Array
+
+    def start(self, weights: Array) -> tuple[Any, Any]:
+        mean = self.matrix.split.total(jnp.sum(weights)) / (self.matrix.shape[0] * len(self.first))
+        return jnp.zeros_like(self.first), weights + _FLOOR * mean
+
+    def basis(self, parameters: Any) -> Array:
+        # In the roots, a step of one size suits both large entries and those near zero.
+        first = jnp.maximum(self.first, 0)
+        mean = jnp.mean(first, axis=1, keepdims=True)
+        return (jnp.sqrt(first + _FLOOR * mean) + jnp.sqrt(mean) * parameters) ** 2 + 1e-9 * mean
+
+    def _update(self, weights: Array, basis: Array) -> Array:
+        ratios = self.matrix.divided(weights * self.unit, basis)[0]
+        return weights * ratios.project(basis) / nonzero(jnp.sum(basis, axis=1))[None, :]
+
+    def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
+        weights = self._update(state, basis)
+        ratios, logs = self.matrix.divided(weights * self.unit, basis)
+        counts = basis * ratios.combine(weights)
+        usage = self.matrix.split.total(jnp.sum(weights, axis=0))
+        total = nonzero(jnp.sum(counts))
+
+        def model(new: Array) -> Array:  # the bound of expectation-maximisation
+            gain = jnp.sum(counts * jnp.log(nonzero(new) / nonzero(basis)))
+            return (logs / self.unit - gain + dot(usage, jnp.sum(new, axis=1))) / total - 1
+
+        return weights, model
+
+    def finish(self, state: Any, basis: Array) -> Array:
+        return lax.fori_loop(0, _LAST_STEPS, lambda _, weights: self._update(weights, basis), state)
+
+    def value(self, weights: Array, basis: Array) -> Array:
+        logs = self.matrix.divided(weights * self.unit, basis)[1] / self.unit
+        sums = self.matrix.project(jnp.ones_like(basis[:1])) / self.unit
+        total, fitted = self.matrix.split.total(
+            jnp.stack([jnp.sum(sums), jnp.sum(dot(weights, jnp.sum(basis, axis=1)))])
+        )
+        return (logs + fitted) / nonzero(total) - 1
+
+
+def row_unit(matrix: Matrix) -> Array:
+    """The root mean square length of a row, or 1 if all are zero."""
+    total = norms(matrix.split.gather(norms(matrix.row_norms())))
+    return jnp.where(total == 0, 1, total / matrix.shape[0] ** 0.5)

@@ -1,0 +1,178 @@
+"""Polish a factorisation with an optax optimiser."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from qimch_jax.factor.factorize import Factorization
+from qimch_jax.factor.objectives import (
+    Frobenius,
+    KullbackLeibler,
+    Loss,
+    log_volume,
+    row_unit,
+    squared_residual,
+)
+from qimch_jax.factor.weights import as_basis
+from qimch_jax.hull.solution import Status
+from qimch_jax.linalg.products import nonzero, normalize
+from qimch_jax.loops import choose
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_count, check_real, is_traced
+from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.sampling.index import as_source, matrix_of
+
+_LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
+
+
+def refine(
+    X: Any,
+    factorization: Factorization,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    loss: str = "frobenius",
+    volume: float = 0.0,
+    steps: int = 500,
+    where: Any = None,
+) -> Factorization:
+    """Move the basis off the rows of X, to where it fits them better.
+
+    The objective is loss + volume · (loss₀ / m) · log det(B Bᵀ + 10⁻⁶ I), where loss₀ is the loss of
+    the given factorisation and B is the basis with unit rows. The result's is never higher than the
+    given one's. The optimiser moves the basis, and the weights follow it. No gradient flows through.
+
+    Args:
+        X: the matrix that was factored; in memory or on devices.
+        factorization: where to start. A basis with no negative entry keeps none.
+        optimizer: any optax optimiser; by default Adam, with a cosine decay from 0.03.
+        loss: "frobenius", ‖X − F B‖² / ‖X‖²; or "kl", the generalised Kullback–Leibler divergence
+            over the sum of X, for non-negative X such as counts.
+        volume: the weight of the minimum-volume term. Use 1 for scenes that have no pure pixel.
+        steps: how many steps to take; each reads X two to four times.
+        where: a boolean for each row of X, as it was given to `factorize`.
+
+    Returns:
+        A factorisation with the same `anchors`, whose `residual` is the Frobenius one for any loss.
+        Its weights are non-negative, and need not sum to one.
+    """
+    if not isinstance(factorization, Factorization):
+        raise TypeError(
+            f"factorization must be the result of factorize, got {type(factorization).__name__}; "
+            "the call is refine(X, factorization)."
+        )
+    if loss not in _LOSSES:
+        raise ValueError(f"loss must be 'frobenius' or 'kl', got {loss!r}.")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be an optax one, such as optax.adam(0.03); got {optimizer!r}."
+        )
+    steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
+    matrix = matrix_of(as_source("X", X, where)).on_device()
+    basis = as_basis(factorization.basis, matrix)
+    weights = jnp.asarray(factorization.weights, matrix.dtype)
+    if weights.shape != (*matrix.layout[:-1], len(basis)):
+        raise ValueError(
+            f"factorization.weights has shape {weights.shape}, which does not fit X of shape "
+            f"{matrix.layout}; pass the X that was factored."
+        )
+
+    basis, weights, residual, moved, negative = execute(
+        _refine,
+        matrix,
+        basis,
+        weights,
+        per_row=(False, True, False, False, False),
+        optimizer=optimizer or _default_optimizer(steps),
+        loss=loss,
+        volume=volume,
+        steps=steps,
+    )
+    if not is_traced(residual):
+        if not jnp.isfinite(residual):
+            raise_nonfinite("X", matrix)
+        if negative:
+            raise ValueError("loss='kl' needs X ≥ 0, but X has negative entries; use 'frobenius'.")
+    # A certificate was for the anchors, not for a basis that has left them.
+    status = jnp.maximum(factorization.status, jnp.where(moved, Status.APPROXIMATE.value, 0))
+    status = jnp.where(negative | ~jnp.isfinite(residual), Status.NONFINITE.value, status)
+    return Factorization(basis, weights, factorization.anchors, residual, status.astype(jnp.int32))
+
+
+@lru_cache
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
+    """Cached, so that a second call finds the compiled program. Gradients can be tiny."""
+    return optax.adam(optax.cosine_decay_schedule(0.03, max(steps, 1)), b2=0.99, eps=1e-15)
+
+
+def _refine(
+    matrix: Matrix,
+    given_basis: Array,
+    given_weights: Array,
+    optimizer: optax.GradientTransformation,
+    loss: str,
+    volume: float,
+    steps: int,
+) -> tuple[Array, ...]:
+    matrix, given_basis, given_weights = lax.stop_gradient((matrix, given_basis, given_weights))
+    mine = matrix.split.offset(matrix.local_rows)
+    flat = given_weights.reshape(-1, len(given_basis))
+    given_weights = lax.dynamic_slice_in_dim(flat, mine, matrix.local_rows)
+    if matrix.mask is not None:
+        given_weights = jnp.where(matrix.mask[:, None], given_weights, 0)
+
+    unit = row_unit(matrix)
+    first, lengths = normalize(given_basis)
+    weights = given_weights * (lengths / unit)[None, :]
+    problem: Loss = _LOSSES[loss](matrix, unit, first)
+    parameters, state = problem.start(weights)
+    given_loss = problem.value(weights, first)
+    # The divergence is infinite wherever the given product is zero and X is not.
+    noise = given_loss
+    if volume:
+        noise = jnp.where(
+            jnp.isfinite(noise),
+            noise,
+            problem.improve(state, problem.basis(parameters))[1](problem.basis(parameters)),
+        )
+
+    def penalty(basis: Array) -> Array | float:
+        return volume * noise / basis.shape[1] * log_volume(basis) if volume else 0.0
+
+    transformation = optax.with_extra_args_support(optimizer)
+
+    def step(_: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        parameters, optimizer_state, state = carry
+        state, model = problem.improve(state, problem.basis(parameters))
+
+        def objective(parameters: Any) -> Array:
+            basis = problem.basis(parameters)
+            return model(basis) + penalty(basis)
+
+        value, grad = jax.value_and_grad(objective)(parameters)
+        updates, optimizer_state = transformation.update(
+            grad, optimizer_state, parameters, value=value, grad=grad, value_fn=objective
+        )
+        moved = optax.apply_updates(parameters, updates)
+        # A diverging optimiser must not hand NaN to LAPACK.
+        sane = jnp.sum(problem.basis(moved) ** 2) < 1e12
+        return choose(sane, moved, parameters), optimizer_state, state
+
+    carry = parameters, transformation.init(parameters), state
+    parameters, _, state = lax.fori_loop(0, steps, step, carry)
+    basis = problem.basis(parameters)
+    found = problem.finish(state, basis)
+
+    negative = matrix.has_negative() if loss == "kl" else jnp.asarray(False)
+    given = jnp.where(jnp.isnan(given_loss), jnp.inf, given_loss) + penalty(first)
+    better = (problem.value(found, basis) + penalty(basis) < given) & ~negative
+    residual = jnp.sqrt(
+        squared_residual(matrix, unit, *choose(better, (found, basis), (weights, first)))
+    )
+    polished = basis * lengths[:, None], found * (unit / nonzero(lengths))[None, :]
+    basis, found = choose(better, polished, (given_basis, given_weights))
+    return basis, found.reshape(*matrix.layout[:-1], -1), residual, better, negative

@@ -1,0 +1,113 @@
+"""How much of each basis row is in each row of X."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qimch_jax.factor.fitting import attach_derivative, fit_rows
+from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_layout, check_widths, is_traced
+from qimch_jax.matrix.convert import as_small_array
+from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.sampling.index import as_source, matrix_of
+
+
+class Weighing(NamedTuple):
+    weights: Array  # with X's leading axes
+    converged: Array  # the same
+    residual: Array  # ‖X − weights @ basis‖_F / ‖X‖_F, if it was asked for
+
+
+PER_ROW = Weighing(True, True, False)  # type: ignore[arg-type]
+
+
+def weights(
+    X: Any,
+    basis: Any,
+    *,
+    sum_to_one: bool = False,
+    where: Any = None,
+    return_converged: bool = False,
+) -> Any:
+    """The F ≥ 0 that minimises ‖X − F @ basis‖_F, solved to the optimum for each row.
+
+    It works under `jit` and `vmap`, and is differentiable in both arguments.
+
+    Args:
+        X: (n, m) or a cube (..., m), of any kind that `solve` takes.
+        basis: (k, m). Its rows may be signed, dependent or zero; a zero row gets no weight unless
+            `sum_to_one`, for which it is the origin.
+        sum_to_one: whether each row's weights must also sum to one.
+        where: a boolean for each row of X. A row where it is false gets zero weights.
+        return_converged: whether to return, too, a boolean for each row: true if it is optimal.
+
+    Returns:
+        F, (n, k) or (..., k); or the pair (F, converged). Under `jit`, a row that holds NaN or inf
+        gets NaN and has not converged.
+
+    Raises:
+        ValueError: for wrong shapes; and, outside `jit`, for NaN or inf.
+    """
+    matrix = matrix_of(as_source("X", X, where))
+    basis = as_basis(basis, matrix)
+    result = execute(
+        weigh, matrix, basis, per_row=PER_ROW, sum_to_one=bool(sum_to_one), residual=False
+    )
+    if not is_traced(result) and not jnp.all(result.converged):
+        raise_nonfinite("X", matrix)
+    return (result.weights, result.converged) if return_converged else result.weights
+
+
+def as_basis(basis: Any, matrix: Matrix) -> Array:
+    """`basis` as a checked array of the matrix's type."""
+    basis = as_small_array("basis", basis)
+    check_layout("basis", basis.shape, basis.dtype)
+    if basis.ndim != 2:
+        raise ValueError(f"basis must have shape (k, m), got {basis.shape}; use jax.vmap for many.")
+    check_widths("X", matrix.shape[1], "basis", basis.shape[1])
+    basis = basis.astype(matrix.dtype)
+    if not is_traced(basis) and not np.isfinite(basis).all():
+        row = np.argmin(np.isfinite(basis).all(axis=1))
+        raise ValueError(f"basis holds NaN or inf, first in row {row}; drop or mend that row.")
+    return basis
+
+
+def weigh(matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool) -> Weighing:
+    """`weights`, for checked arguments. The residual costs a second product with the matrix."""
+    frame, reduced, divisors = _reduce(lax.stop_gradient(basis), sum_to_one)
+    fixed = lax.stop_gradient(matrix) if matrix.traced else matrix
+    rows, off = fixed.decompose(frame) if residual else (fixed.project(frame), None)
+    found, missed, converged = fit_rows(rows, reduced, sum_to_one)
+    if matrix.traced:  # the products are dead code unless a derivative is taken
+        scaled = basis / divisors[:, None]
+        scale = divisors[None, :]
+        terms = matrix.project(scaled), inner(scaled, scaled), reduced / divisors[:, None]
+        plain = lax.stop_gradient(found * scale)
+        found = found + (attach_derivative(plain, *terms, sum_to_one) - plain) / scale
+
+    share = jnp.zeros((), basis.dtype)
+    if off is not None:
+        if matrix.mask is not None:
+            missed = jnp.where(matrix.mask, missed, 0)
+        parts = jnp.stack([norms(off), norms(missed), norms(rows.ravel())])
+        off, missed, inside = norms(matrix.split.gather(parts).T)
+        share = jnp.hypot(off, missed) / nonzero(jnp.hypot(off, inside))
+    if matrix.mask is not None:
+        found = jnp.where(matrix.mask[:, None], found, 0)
+    leading = matrix.layout[:-1]
+    return Weighing(found.reshape(*leading, -1), converged.reshape(leading), share)
+
+
+@jax.jit(static_argnames="sum_to_one")
+def _reduce(basis: Array, sum_to_one: bool) -> tuple[Array, Array, Array]:
+    """An orthonormal frame for the basis, the basis in it, and what brings its rows near 1."""
+    rays, lengths = normalize(finite(basis))
+    frame = jnp.linalg.qr(rays.T)[0].T
+    divisors = jnp.full_like(lengths, peak(lengths)) if sum_to_one else nonzero(lengths)
+    poison = jnp.where(jnp.all(jnp.isfinite(basis)), 0, jnp.nan).astype(basis.dtype)
+    return frame + poison, inner(finite(basis), frame), divisors

@@ -1,0 +1,106 @@
+"""A scikit-learn transformer. It needs the `sklearn` extra."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from qimch_jax.extras import require
+from qimch_jax.factor.choice import choose_k
+from qimch_jax.factor.factorize import factorize
+from qimch_jax.factor.weights import weights
+from qimch_jax.hull.methods import Method
+from qimch_jax.hull.solution import Status
+from qimch_jax.matrix.checks import check_count
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402, I001
+from sklearn.utils import check_array, check_random_state  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["AnchorNMF"]
+
+_FLOATS = [np.float64, np.float32]
+
+
+class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """X ≈ W @ components_ with W ≥ 0, where the components are typical extreme samples.
+
+    Unlike `sklearn.decomposition.NMF`, it accepts negative entries and has no local optima on
+    separable data. float64 input is computed in float64, whatever JAX's global setting.
+
+    Args:
+        n_components: the most components, or "auto" for `choose_k`'s choice.
+        method: how to find the anchors, as in `solve`.
+        average: whether to average the samples near each anchor, as in `factorize`.
+        sum_to_one: whether each sample's weights must sum to one.
+        random_state: a seed, a `numpy.random.RandomState`, or None.
+
+    Attributes:
+        components_: (n_components_, n_features). Those that are not needed are zero.
+        anchors_: the sample from which each component came, or -1.
+        n_components_: the number of components.
+        reconstruction_err_: ‖X − W @ components_‖_F on the training data.
+        status_: the `Status` of the search.
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = "auto",
+        *,
+        method: str | Method = "verified",
+        average: bool = True,
+        sum_to_one: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.method = method
+        self.average = average
+        self.sum_to_one = sum_to_one
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the components of X. `y` is ignored."""
+        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS)
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
+        with jax.enable_x64(X.dtype == np.float64):
+            key = jax.random.key(seed)
+            if self.n_components == "auto":
+                k = max(int(choose_k(key, X, min(20, *X.shape), method=self.method).k), 1)
+            else:
+                k = check_count("n_components", self.n_components)
+            if k > X.shape[0]:
+                raise ValueError(f"n_components={k} must be at most n_samples={X.shape[0]}.")
+            result = factorize(
+                key, X, k, method=self.method, average=self.average, sum_to_one=self.sum_to_one
+            )
+        self.components_ = np.array(result.basis)
+        self.anchors_ = np.array(result.anchors)
+        self.n_components_ = self._n_features_out = k
+        size = np.linalg.norm(X if isinstance(X, np.ndarray) else X.data)
+        self.reconstruction_err_ = float(result.residual) * float(size)
+        self.status_ = Status(int(result.status))
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The best non-negative weights for each sample."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        found = np.zeros((X.shape[0], self.n_components_), X.dtype)
+        used = self.anchors_ >= 0
+        if used.any():
+            with jax.enable_x64(X.dtype == np.float64):
+                found[:, used] = weights(X, self.components_[used], sum_to_one=self.sum_to_one)
+        return found
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The samples that these weights stand for."""
+        check_is_fitted(self)
+        return np.asarray(check_array(X, accept_sparse="csr", dtype=_FLOATS) @ self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,40 @@
+import os
+from pathlib import Path
+
+# Nearly all of the suite's time is compilation, which is twice as fast without LLVM's passes.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+)
+# Workers and subprocesses share what they compile.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def bounded_caches():
+    """Each compiled kernel is a memory mapping, and a process may have only so many."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def real():
+    """Loads a public data set from the folder that QIMCH_DATA names, or skips the test."""
+
+    def load(name):
+        path = Path(os.environ.get("QIMCH_DATA", "")) / f"{name}.npz"
+        if "QIMCH_DATA" not in os.environ or not path.exists():
+            pytest.skip(f"needs {name}.npz in the folder named by QIMCH_DATA")
+        return dict(np.load(path))
+
+    return load

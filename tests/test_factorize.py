@@ -1,0 +1,122 @@
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.special
+from planted import K, M, N, noisy, plant, standard
+
+import qimch_jax as qimch
+from qimch_jax import Status, plot
+from qimch_jax.datasets import spectral_angle
+
+KEY = jax.random.key(0)
+
+
+def misfit(X, result):
+    return np.linalg.norm(X - result.weights @ result.basis) / np.linalg.norm(X)
+
+
+@pytest.mark.parametrize("sum_to_one", [False, True])
+def test_without_noise_the_basis_is_the_anchors(sum_to_one):
+    rng = np.random.default_rng(0)
+    X, anchors = plant(rng, rng.random((7, M)))
+    result = qimch.factorize(KEY, X.reshape(1, N, M), K, sum_to_one=sum_to_one)
+    assert set(result.anchors.tolist()) == {*anchors, -1} and result.status == Status.CERTIFIED
+    np.testing.assert_array_equal(result.basis[:7], X[result.anchors[:7]])
+    assert result.weights.shape == (1, N, K)
+    assert not result.basis[7:].any() and not result.weights[..., 7:].any()
+    assert misfit(X, result) < 1e-5
+
+
+def test_averaging_removes_noise_from_regions_and_small_targets():
+    rng = np.random.default_rng(0)
+    basis = rng.random((K, M))
+    weights = np.c_[rng.dirichlet(np.full(K - 2, 0.05), N), np.zeros((N, 2))]
+    weights[rng.choice(N, 6, replace=False)] = np.eye(K)[[-1, -2] * 3]
+    X = noisy(rng, weights @ basis, 0.03)
+    result = qimch.factorize(KEY, X, K)
+    assert spectral_angle(result.basis, basis) < 0.5 * spectral_angle(X[result.anchors], basis)
+    assert spectral_angle(result.basis, basis[-2:]) < spectral_angle(X[result.anchors], basis[-2:])
+    assert result.residual == pytest.approx(misfit(X, result), rel=1e-3)
+    np.testing.assert_array_equal(
+        qimch.factorize(KEY, X, K, average=False).basis, X[result.anchors]
+    )
+
+
+def test_a_library_gives_its_own_rows():
+    X, anchors = standard(0)
+    Y = X[::-1] * 2
+    result = qimch.factorize(KEY, X, K, Y=Y)
+    assert set(result.anchors.tolist()) == set(N - 1 - anchors) and misfit(X, result) < 1e-5
+    np.testing.assert_array_equal(result.basis, Y[result.anchors])
+
+
+@pytest.mark.parametrize(
+    ("name", "reference", "limit"),
+    [
+        ("samson", "endmembers", 1.5),
+        ("jasper", "endmembers", 6),
+        ("hysu_large", "endmembers_field", 2.8),
+    ],
+)
+def test_real_scenes(real, name, reference, limit):
+    data = real(name)
+    k = len(data[reference])
+    bases = (qimch.factorize(jax.random.key(seed), data["X"], k).basis for seed in range(5))
+    assert np.median([spectral_angle(basis, data[reference]) for basis in bases]) <= limit
+
+
+def test_choice_of_k():
+    for k in range(3, 13):
+        rng = np.random.default_rng(k)
+        X = plant(rng, rng.random((k, M)))[0]
+        for data in (X, noisy(rng, X, 10 ** (-30 / 20))):
+            choice = qimch.choose_k(KEY, data)
+            assert choice.k == k and choice.clear
+            assert np.all(np.diff(choice.residuals) <= 1e-5)
+            assert choice.residuals[k - 1] < 0.05 and choice.residuals[0] > 0.1
+
+
+@pytest.fixture(scope="module")
+def impure():
+    rng = np.random.default_rng(0)
+    basis, weights = rng.random((4, M)), rng.dirichlet(np.ones(4), 1000)
+    X = np.abs(noisy(rng, weights[weights.max(axis=1) < 0.8][:800] @ basis, 0.01))
+    return X, basis, qimch.factorize(KEY, X, 4)
+
+
+def test_refine_halves_the_angle_without_pure_rows(impure):
+    X, basis, start = impure
+    result = qimch.refine(X, start, volume=1.0)
+    assert spectral_angle(result.basis, basis) < 0.5 * spectral_angle(start.basis, basis)
+    assert result.residual == pytest.approx(misfit(X, result), rel=1e-3)
+    assert (result.weights >= 0).all() and (result.basis >= 0).all()
+
+
+def test_refine_lowers_the_divergence(impure):
+    X, _, start = impure
+    result = qimch.refine(X, start, loss="kl", steps=100)
+    before, after = (scipy.special.kl_div(X, f.weights @ f.basis).sum() for f in (start, result))
+    assert after < 0.8 * before
+    with pytest.raises(ValueError, match="negative"):
+        qimch.refine(X - 0.5, start, loss="kl", steps=100)
+
+
+def test_refine_takes_any_optimiser_and_is_never_worse(impure):
+    X, _, start = impure
+    assert misfit(X, qimch.refine(X, start, optimizer=optax.lbfgs(), steps=30)) < start.residual
+    wrecked = qimch.refine(X, start, optimizer=optax.sgd(-1e3), steps=30)
+    assert misfit(X, wrecked) <= misfit(X, start) * (1 + 1e-5)
+
+
+def test_plots_show_the_factorisation(impure):
+    X, _, result = impure
+    lines = plot.spectra(result.basis, wavelengths=np.arange(M)[::-1]).axes[0].lines
+    np.testing.assert_array_equal(lines[2].get_ydata(), result.basis[2, ::-1])
+    maps = np.asarray(result.weights).reshape(20, 40, 4)
+    ax = plot.abundances(maps, anchors=result.anchors).axes[1]
+    np.testing.assert_allclose(ax.images[0].get_array(), maps[..., 1] / maps.sum(axis=2))
+    assert ax.lines[0].get_xydata().tolist() == [list(divmod(int(result.anchors[1]), 40))[::-1]]
+    ax = plot.cone(X, X[:4]).axes[0]
+    corners = [line.get_xydata()[0] for line in ax.lines if line.get_marker() == "o"]
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:4], corners, atol=1e-5)

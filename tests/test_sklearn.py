@@ -1,0 +1,53 @@
+import os
+
+import numpy as np
+import pytest
+from planted import K, noisy, standard
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
+
+from qimch_jax.sklearn import AnchorNMF
+
+# Each check has shapes of its own, and compiling for all of them takes several minutes.
+QUICK = {
+    "check_estimator_cloneable",
+    "check_estimator_tags_renamed",
+    "check_valid_tag_types",
+    "check_estimator_repr",
+    "check_no_attributes_set_in_init",
+    "check_do_not_raise_errors_in_init_or_set_params",
+    "check_estimators_unfitted",
+    "check_transformers_unfitted",
+    "check_parameters_default_constructible",
+    "check_get_params_invariance",
+    "check_set_params",
+    "check_mixin_order",
+    "check_complex_data",
+    "check_estimators_empty_data_messages",
+    "check_fit1d",
+    "check_estimators_pickle",
+    "check_pipeline_consistency",
+    "check_transformer_general",
+}
+
+
+@estimator_checks.parametrize_with_checks([AnchorNMF(2, random_state=0)])
+def test_estimator_checks(estimator, check):
+    if check.func.__name__ not in QUICK and not os.environ.get("QIMCH_SLOW"):
+        pytest.skip("slow to compile; set QIMCH_SLOW=1")
+    check(estimator)
+
+
+def test_in_a_pipeline():
+    X, anchors = standard(0)
+    X = noisy(np.random.default_rng(0), X, 0.01)
+    y = X @ np.linalg.pinv(X[anchors])[:, 0]
+    pipeline = make_pipeline(AnchorNMF(random_state=0), Ridge(1e-3)).fit(X, y)
+    model = pipeline[0]
+    assert pipeline.score(X, y) > 0.99
+    assert model.n_components_ == K and set(model.anchors_) == set(anchors)
+    W = model.transform(X)
+    np.testing.assert_array_equal(W, AnchorNMF(K, random_state=0).fit_transform(X))
+    error = np.linalg.norm(X - model.inverse_transform(W))
+    assert model.reconstruction_err_ == pytest.approx(error, rel=1e-3)

@@ -1,0 +1,102 @@
+"""jit, vmap, scan, grad and export. Whole programs compile slowly, so each test makes one."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from planted import K, M, N, found, noisy, standard
+
+import qimch_jax as qimch
+from qimch_jax import Status
+
+KEY = jax.random.key(3)
+
+
+def test_jit_with_x_twice_is_the_eager_answer_and_traces_once():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def run(key, X, Y):
+        return qimch.solve(key, X, Y, K)
+
+    for seed in range(3):
+        X = noisy(np.random.default_rng(seed), standard(seed)[0], 0.03 * seed)
+        eager = qimch.solve(jax.random.key(seed), X, None, K)
+        compiled = run(jax.random.PRNGKey(seed), X, X.copy())
+        np.testing.assert_array_equal(compiled.anchors, eager.anchors)
+        assert compiled.status == eager.status
+
+    X, anchors = standard(0)
+    raw = jax.random.PRNGKey(0)
+    assert found(run(raw, X, X[::-1])) == set(N - 1 - anchors)
+    bad = X.copy()
+    bad[5, 5] = np.inf
+    for solution in (run(raw, bad, X), run(raw, X, bad)):
+        assert solution.status == Status.NONFINITE and (solution.anchors == -1).all()
+
+
+def test_vmap_over_keys_and_matrices_inside_scan_under_grad():
+    problems = [standard(seed) for seed in range(4)]
+    matrices = jnp.stack([X for X, _ in problems]).reshape(2, 2, N, M)
+    keys = jax.random.split(KEY, 2)
+
+    def total(matrices):
+        def step(total, batch):
+            over_keys = jax.vmap(lambda key, X: qimch.solve(key, X, None, K).anchors, (0, None))
+            anchors = jax.vmap(over_keys, (None, 0))(keys, batch)
+            return total + jnp.sum(jax.vmap(lambda X, a: X[a[0]])(batch, anchors)), anchors
+
+        return jax.lax.scan(step, 0.0, matrices)
+
+    with jax.numpy_dtype_promotion("strict"):
+        gradient, anchors = jax.jit(jax.grad(total, has_aux=True))(matrices)
+    for (X, planted), rows, slope in zip(
+        problems, anchors.reshape(4, 2, K), gradient.reshape(4, N, M), strict=True
+    ):
+        for key, got in zip(keys, rows, strict=True):
+            np.testing.assert_array_equal(got, qimch.solve(key, X, None, K).anchors)
+        np.testing.assert_array_equal(slope.sum(axis=1), M * np.isin(np.arange(N), planted))
+
+
+def test_a_second_eager_call_traces_nothing(caplog):
+    qimch.solve(KEY, standard(0)[0], None, K)
+    other = jax.random.key(4)
+    with jax.log_compiles():
+        qimch.solve(other, standard(1)[0], None, K)
+        assert not caplog.records
+        jax.jit(lambda x: x + 1)(1)
+    assert caplog.records
+
+
+@pytest.mark.parametrize("method", ["verified", "sketched", "sampled", "paper", "dca"])
+def test_export_for_accelerators(method):
+    shapes = (jax.ShapeDtypeStruct((rows, 300), jnp.float32) for rows in (20_000, 5000))
+    run = jax.jit(lambda key, X, Y: qimch.solve(key, X, Y, 5, method).anchors)
+    assert_portable(jax.export.export(run, platforms=("cuda", "tpu"))(KEY, *shapes))
+
+
+def test_export_of_averaging_and_refinement():
+    def run(key, X):
+        return qimch.refine(X, qimch.factorize(key, X, 5), volume=1.0).basis
+
+    shape = jax.ShapeDtypeStruct((20_000, 300), jnp.float32)
+    assert_portable(jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(KEY, shape))
+
+
+def assert_portable(exported):
+    text = exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_verified_makes_no_temporary_the_size_of_the_matrix():
+    X = jax.ShapeDtypeStruct((200_003, 1000), jnp.int16)
+    mask = jax.ShapeDtypeStruct((200_003,), bool)
+    run = jax.jit(lambda key, X, mask: qimch.solve(key, X, None, K, where=mask))
+    temporary = run.lower(KEY, X, mask).compile().memory_analysis().temp_size_in_bytes
+    assert temporary < 0.25 * X.size * X.dtype.itemsize

@@ -1,0 +1,89 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.test_util import check_grads
+from planted import M, conditioned, distances, noisy, scaled
+
+import qimch_jax as qimch
+
+BASES = {
+    "plain": lambda rng: rng.random((12, M)),
+    "signed": lambda rng: rng.normal(size=(12, M)),
+    "condition 1e4": lambda rng: conditioned(rng, 12, M, 1e4),
+    "rank 5": lambda rng: rng.random((12, 5)) @ rng.random((5, M)),
+    "signed rank 5": lambda rng: rng.normal(size=(12, 5)) @ rng.random((5, M)),
+    "zero and repeated rows": lambda rng: np.vstack([np.zeros((2, M)), *[rng.random((5, M))] * 2]),
+    "scaled": lambda rng: scaled(rng, rng.random((12, M)), 8),
+}
+
+
+def mixtures(rng, basis, share, n=1201):
+    rays = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
+    return noisy(rng, rng.dirichlet(np.full(len(basis), 0.3), n) @ rays, share)
+
+
+@pytest.mark.parametrize("share", [1e-3, 0.05])
+@pytest.mark.parametrize("case", BASES)
+def test_the_optimum_of_scipy(case, share):
+    rng = np.random.default_rng(0)
+    basis = BASES[case](rng).astype(np.float32)
+    X = scaled(rng, mixtures(rng, basis, share), 20)
+    F, converged = qimch.weights(X, basis, return_converged=True)
+    assert converged.all() and (F >= 0).all()
+    missed = np.linalg.norm(X - np.asarray(F, float) @ basis, axis=1)
+    assert np.all(
+        missed <= 1.0001 * distances(X, basis) + 1e-6 * np.linalg.norm(X.astype(float), axis=1)
+    )
+
+
+def test_many_nearly_parallel_rows():
+    """Long chains of updates wear the dual basis out, and it must be rebuilt."""
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        basis = rng.dirichlet(np.full(6, 0.1), 200) @ rng.normal(size=(6, 6))
+        X = rng.normal(size=(50, 6))
+        missed = np.linalg.norm(X - np.asarray(qimch.weights(X, basis)) @ basis, axis=1)
+        np.testing.assert_allclose(missed, distances(X, basis), atol=1e-4)
+
+
+@pytest.mark.parametrize("case", ["plain", "signed", "rank 5", "zero and repeated rows"])
+def test_sum_to_one(case):
+    rng = np.random.default_rng(1)
+    basis = BASES[case](rng)
+    X = np.vstack([basis, noisy(rng, rng.dirichlet(np.ones(12), 60) @ basis * 1.1, 0.1)])
+    F = np.asarray(qimch.weights(X, basis, sum_to_one=True))
+    assert (F >= 0).all()
+    np.testing.assert_allclose(F.sum(axis=1), 1, atol=1e-5)
+    heavy = np.vstack([basis.T, np.full(12, 1e5)])
+    best = np.array([scipy.optimize.nnls(heavy, np.r_[x, 1e5], maxiter=1000)[1] for x in X])
+    np.testing.assert_allclose(np.linalg.norm(X - F @ basis, axis=1), best, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("sum_to_one", [False, True])
+def test_gradients_match_finite_differences(sum_to_one):
+    rng = np.random.default_rng(2)
+    with jax.enable_x64(True):
+        basis = jnp.asarray(rng.random((4, 7)) * [[1], [3], [0.5], [1]])
+        X = jnp.asarray(rng.normal(0.3, 0.4, (9, 4)) @ basis + 0.1 * rng.normal(size=(9, 7)))
+        function = jax.jit(lambda X, basis: qimch.weights(X, basis, sum_to_one=sum_to_one))
+        assert (function(X, basis) == 0).any()
+        check_grads(function, (X, basis), order=1, eps=1e-6)
+
+
+def test_vmap_cubes_masks_and_nan():
+    rng = np.random.default_rng(3)
+    bases, F = rng.random((2, 3, 8)), rng.random((2, 4, 5, 3))
+    cubes = np.einsum("bhwk,bkm->bhwm", F, bases)
+    cubes[0, 1, 2, 0] = np.nan
+    got, converged = jax.vmap(lambda X, B: qimch.weights(X, B, return_converged=True))(cubes, bases)
+    good = np.isfinite(cubes).all(axis=-1)
+    np.testing.assert_array_equal(converged, good)
+    np.testing.assert_allclose(got, np.where(good[..., None], F, np.nan), atol=1e-4)
+    masked = qimch.weights(cubes[0], bases[0], where=good[0])
+    np.testing.assert_allclose(masked, F[0] * good[0, ..., None], atol=1e-4)
+    with pytest.raises(ValueError, match="row 7"):
+        qimch.weights(cubes[0], bases[0])
+    with pytest.raises(ValueError, match="same number of columns"):
+        qimch.weights(cubes[1], bases[1].T)

@@ -1,11 +1,12 @@
 """The general minimum conical hull problem in JAX: which k rows of Y hold all rows of X?"""
 
-from qimch_jax import datasets, sampling
+from qimch_jax import datasets, models, sampling
 from qimch_jax.factor.choice import Choice, choose_k
 from qimch_jax.factor.factorize import Factorization, factorize
 from qimch_jax.factor.refine import refine
 from qimch_jax.factor.weights import weights
-from qimch_jax.hull.methods import Sampled, Sketched, Verified
+from qimch_jax.hull.methods import DCA, Paper, Sampled, Sketched, Verified
+from qimch_jax.hull.published.theory import theorem_sizes
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.solve import solve
 from qimch_jax.sampling.index import Index, build_index
@@ -13,9 +14,11 @@ from qimch_jax.sampling.index import Index, build_index
 __version__ = "0.1.0"
 
 __all__ = [
+    "DCA",
     "Choice",
     "Factorization",
     "Index",
+    "Paper",
     "Sampled",
     "Sketched",
     "Solution",
@@ -25,8 +28,10 @@ __all__ = [
     "choose_k",
     "datasets",
     "factorize",
+    "models",
     "refine",
     "sampling",
     "solve",
+    "theorem_sizes",
     "weights",
 ]

@@ -30,7 +30,7 @@ class Tuning:
 
 # A CPU wants each step to stay in its cache. An accelerator wants few, large steps; its
 # values are reasoned from that and have not been timed.
-_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 8000, 2**25)
+_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 8000, 2**23)
 _ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**21, 2**30, 2**27)
 
 

@@ -13,7 +13,7 @@ KEY = jax.random.key(0)
 
 
 def misfit(X, result):
-    return np.linalg.norm(X - result.weights @ result.basis) / np.linalg.norm(X)
+    return np.linalg.norm(X - (result.weights @ result.basis).reshape(X.shape)) / np.linalg.norm(X)
 
 
 @pytest.mark.parametrize("sum_to_one", [False, True])

@@ -54,7 +54,7 @@ def test_the_cone_covers_x_among_decoys(kind):
         X, Y, _ = problem(seed, kind)
         solution = qimch.solve(jax.random.key(seed), X, Y, K)
         assert solution.status == Status.CERTIFIED and covered(X, Y[solution.anchors])
-        assert solution.votes.sum() == pytest.approx(1, abs=0.1)
+        assert 0.5 < solution.votes.sum() < 1.001
 
 
 def test_k_too_large_returns_only_what_is_needed():

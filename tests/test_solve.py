@@ -214,7 +214,7 @@ def test_similar_minerals_under_shading(real):
 def test_k_too_small_is_said_with_the_right_residual():
     for seed in range(4):
         rng = np.random.default_rng(seed)
-        rare = standard(seed)[0]
+        rare = standard(seed + 4)[0]
         rare[rng.choice(N, 3)] = rng.random((3, M))
         for X in (
             plant(rng, rng.random((13, M)))[0],

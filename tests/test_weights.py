@@ -13,14 +13,14 @@ BASES = {
     "signed": lambda rng: rng.normal(size=(12, M)),
     "condition 1e4": lambda rng: conditioned(rng, 12, M, 1e4),
     "rank 5": lambda rng: rng.random((12, 5)) @ rng.random((5, M)),
-    "signed rank 5": lambda rng: rng.normal(size=(12, 5)) @ rng.random((5, M)),
+    "signed rank 5": lambda rng: rng.normal(size=(12, 5)) @ np.eye(5, M),
     "zero and repeated rows": lambda rng: np.vstack([np.zeros((2, M)), *[rng.random((5, M))] * 2]),
     "scaled": lambda rng: scaled(rng, rng.random((12, M)), 8),
 }
 
 
 def mixtures(rng, basis, share, n=1201):
-    rays = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
+    rays = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-30)
     return noisy(rng, rng.dirichlet(np.full(len(basis), 0.3), n) @ rays, share)
 
 

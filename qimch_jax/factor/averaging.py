@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
@@ -30,7 +31,7 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.loops import ZERO, repeat, when
+from qimch_jax.loops import ZERO, each, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
@@ -80,7 +81,11 @@ def average_near_anchors(key: Array, matrix: Matrix, anchors: Array) -> Array:
         def step(state: tuple[Array, _Centers]) -> tuple[Array, _Centers]:
             number, centers = state
             nearest = _nearest(directions, lengths, centers.points, matrix.split)
-            centers = _draw_radii(fixed.take(nearest.ravel()), span, centers.points)
+            radii, white = each(
+                lambda near: _radius(fixed.take(near[0]), span, centers.points, near[1]),
+                (nearest, np.arange(k, dtype=np.int32)),
+            )
+            centers = _Centers(centers.points, radii, white, centers.points)
             return number + 1, _move(directions, lengths, centers, matrix.split)
 
         points = _as_points(lax.stop_gradient(exact), span)
@@ -118,29 +123,26 @@ def _nearest(directions: Array, lengths: Array, points: Array, split: Split) -> 
 
 
 @jax.jit
-def _draw_radii(neighbours: Array, span: Array, points: Array) -> _Centers:
+def _radius(neighbours: Array, span: Array, points: Array, which: Array) -> tuple[Array, Array]:
+    """How far from point `which` rows are of its material, and their white noise's variance."""
     k, columns = span.shape
-    free = columns - k
-    apart = jnp.sqrt(squares(points[:, None, :] - points[None, :, :]))
-    halfway = jnp.min(jnp.where(jnp.eye(k, dtype=bool), 2, apart), axis=1) / 2
+    free, point = columns - k, points[which]
+    halfway = jnp.min(jnp.where(arange(k) == which, 2, jnp.sqrt(squares(points - point[None])))) / 2
+    rows, lengths = normalize(finite(neighbours))
+    distances = _distances(inner(rows, span), lengths, point)
+    own = (lengths > 0) & ((distances <= halfway) | (arange(len(rows)) < _COMPANY))
+    off = jnp.where(own[:, None], reject(rows, span), 0)
 
-    def one(rows: Array, point: Array, halfway: Array) -> tuple[Array, Array]:
-        rows, lengths = normalize(finite(rows))
-        distances = _distances(inner(rows, span), lengths, point)
-        own = (lengths > 0) & ((distances <= halfway) | (arange(len(rows)) < _COMPANY))
-        off = jnp.where(own[:, None], reject(rows, span), 0)
-        values = jnp.linalg.eigvalsh(inner(off, off))[::-1]
-        size = nonzero(count(own).astype(rows.dtype))
-        white = jnp.maximum(values[jnp.minimum(count(own), free) // 2], 0) / jnp.maximum(size, free)
-        edge = _EDGE_MARGIN * white * (jnp.sqrt(size) + free**0.5) ** 2
-        variation = _SPREAD * jnp.sqrt(jnp.maximum(values[0] - edge, 0) / size)
-        radius = jnp.clip(distances[_COMPANY - 1], variation, _REACH * variation)
-        radius = jnp.minimum(radius + jnp.sqrt(white * k), halfway)
-        # The nearest row is always in, whatever the rounding.
-        return jnp.maximum(radius, distances[0]) * 1.001 + 1e-6, white
-
-    radii, white = jax.vmap(one)(neighbours.reshape(k, _NEIGHBOURS, -1), points, halfway)
-    return _Centers(points, jnp.where(squares(points) > 0, radii, -1), white, points)
+    values = jnp.linalg.eigvalsh(inner(off, off))[::-1]
+    size = nonzero(count(own).astype(rows.dtype))
+    white = jnp.maximum(values[jnp.minimum(count(own), free) // 2], 0) / jnp.maximum(size, free)
+    edge = _EDGE_MARGIN * white * (jnp.sqrt(size) + free**0.5) ** 2
+    variation = _SPREAD * jnp.sqrt(jnp.maximum(values[0] - edge, 0) / size)
+    radius = jnp.clip(distances[_COMPANY - 1], variation, _REACH * variation)
+    radius = jnp.minimum(radius + jnp.sqrt(white * k), halfway)
+    # The nearest row is always in, whatever the rounding.
+    radius = jnp.maximum(radius, distances[0]) * 1.001 + 1e-6
+    return jnp.where(squares(point) > 0, radius, -1), white
 
 
 def _members(directions: Array, lengths: Array, centers: _Centers) -> Array:

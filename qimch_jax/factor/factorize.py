@@ -51,6 +51,7 @@ def factorize(
     where: Any = None,
     average: bool = True,
     sum_to_one: bool = False,
+    progress: bool = False,
 ) -> Factorization:
     """Factor X into k basis rows and non-negative weights.
 
@@ -64,12 +65,13 @@ def factorize(
         average: whether to replace each anchor by the mean of the rows near it. How near is chosen
             from the data, for each anchor; without noise the basis is exactly the anchors.
         sum_to_one: whether each row's weights must sum to one.
+        progress: whether to show a bar while a matrix streams from the host or from disk.
 
     Returns:
         The basis and weights, with the anchors, the residual and a status.
     """
-    key, source = check_key(key), as_source("X", X, where)
-    library = None if Y is None else as_source("Y", Y)
+    key, source = check_key(key), as_source("X", X, where, progress)
+    library = None if Y is None else as_source("Y", Y, None, progress)
     solution = solve(key, source, library, k, method)
     matrix, anchors = matrix_of(source), solution.anchors
     if library is None and average:

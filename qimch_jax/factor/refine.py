@@ -21,7 +21,7 @@ from qimch_jax.factor.weights import as_basis
 from qimch_jax.hull.solution import Status
 from qimch_jax.linalg.products import nonzero, normalize
 from qimch_jax.loops import choose
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_real, is_traced
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
@@ -121,9 +121,7 @@ def _refine(
     matrix, given_basis, given_weights = lax.stop_gradient((matrix, given_basis, given_weights))
     mine = matrix.split.offset(matrix.local_rows)
     flat = given_weights.reshape(-1, len(given_basis))
-    given_weights = lax.dynamic_slice_in_dim(flat, mine, matrix.local_rows)
-    if matrix.mask is not None:
-        given_weights = jnp.where(matrix.mask[:, None], given_weights, 0)
+    given_weights = hide(matrix.mask, lax.dynamic_slice_in_dim(flat, mine, matrix.local_rows))
 
     unit = row_unit(matrix)
     first, lengths = normalize(given_basis)

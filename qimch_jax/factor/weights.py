@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from qimch_jax.factor.fitting import attach_derivative, fit_rows
 from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import check_layout, check_widths, is_traced
+from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.checks import check_widths, is_traced
 from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
@@ -33,6 +33,7 @@ def weights(
     sum_to_one: bool = False,
     where: Any = None,
     return_converged: bool = False,
+    progress: bool = False,
 ) -> Any:
     """The F ≥ 0 that minimises ‖X − F @ basis‖_F, solved to the optimum for each row.
 
@@ -45,6 +46,7 @@ def weights(
         sum_to_one: whether each row's weights must also sum to one.
         where: a boolean for each row of X. A row where it is false gets zero weights.
         return_converged: whether to return, too, a boolean for each row: true if it is optimal.
+        progress: whether to show a bar while a matrix streams from the host or from disk.
 
     Returns:
         F, (n, k) or (..., k); or the pair (F, converged). Under `jit`, a row that holds NaN or inf
@@ -53,7 +55,7 @@ def weights(
     Raises:
         ValueError: for wrong shapes; and, outside `jit`, for NaN or inf.
     """
-    matrix = matrix_of(as_source("X", X, where))
+    matrix = matrix_of(as_source("X", X, where, progress))
     basis = as_basis(basis, matrix)
     result = execute(
         weigh, matrix, basis, per_row=PER_ROW, sum_to_one=bool(sum_to_one), residual=False
@@ -66,7 +68,6 @@ def weights(
 def as_basis(basis: Any, matrix: Matrix) -> Array:
     """`basis` as a checked array of the matrix's type."""
     basis = as_small_array("basis", basis)
-    check_layout("basis", basis.shape, basis.dtype)
     if basis.ndim != 2:
         raise ValueError(f"basis must have shape (k, m), got {basis.shape}; use jax.vmap for many.")
     check_widths("X", matrix.shape[1], "basis", basis.shape[1])
@@ -92,13 +93,10 @@ def weigh(matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool) -> Wei
 
     share = jnp.zeros((), basis.dtype)
     if off is not None:
-        if matrix.mask is not None:
-            missed = jnp.where(matrix.mask, missed, 0)
-        parts = jnp.stack([norms(off), norms(missed), norms(rows.ravel())])
+        parts = jnp.stack([norms(off), norms(hide(matrix.mask, missed)), norms(rows.ravel())])
         off, missed, inside = norms(matrix.split.gather(parts).T)
         share = jnp.hypot(off, missed) / nonzero(jnp.hypot(off, inside))
-    if matrix.mask is not None:
-        found = jnp.where(matrix.mask[:, None], found, 0)
+    found = hide(matrix.mask, found)
     leading = matrix.layout[:-1]
     return Weighing(found.reshape(*leading, -1), converged.reshape(leading), share)
 

@@ -47,10 +47,17 @@ class Verdict(NamedTuple):
 
 @jax.jit(static_argnames="plan")
 def select_rows(
-    table: Table, sketch: Sketch, anchors: Array, words: Array, importance: Array | None, plan: Plan
+    table: Table,
+    sketch: Sketch,
+    anchors: Array,
+    rivals: Array,
+    words: Array,
+    importance: Array | None,
+    plan: Plan,
 ) -> Selection:
     """Choose rows to audit, given rough `anchors` in the table's coordinates.
 
+    `rivals` are audited for certain, so that an answer pays for an anchor that only another has.
     `importance` is how many rows of X each row of the table stands for, if not one.
     """
     split, rank = table.split, plan.rank
@@ -72,7 +79,7 @@ def select_rows(
     lengths = jnp.stack([size * scale, miss * scale, off * share])
     samplers = jax.vmap(partial(build_sampler, split=split))(lengths)
     drawn = jax.vmap(type(samplers).sample)(samplers, words.reshape(3, WORDS, -1)).ravel()
-    sure = top_rows(off * share, plan.suspects, split)
+    sure = jnp.concatenate([top_rows(off * share, plan.suspects, split), rivals.ravel()])
 
     rows = jnp.concatenate([sure, drawn])
     chances = jax.vmap(lambda sampler: sampler.probability(rows))(samplers)

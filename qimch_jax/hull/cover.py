@@ -83,6 +83,7 @@ def check_cover(
 
         present = state.anchors >= 0
         idle = state.changed & present & (distances[:slots] <= (2 * _ENOUGH * tolerance) ** 2)
+        idle = split.gather(idle)[0]  # shards must agree, whatever their rounding
         drops = jnp.any(idle)
         blocked = (count(present) >= room) | (state.additions >= _ADDITIONS * slots)
         blocked |= split.any(off > tolerance**2 / 2)  # no anchor in this span can help

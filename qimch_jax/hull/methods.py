@@ -1,6 +1,7 @@
 """The settings of `solve`. A setting left as None is chosen from the shapes and k."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,7 +77,73 @@ class Sampled(Tuned):
     num_rows: int | None = None
 
 
-_BY_NAME = {"verified": Verified, "sketched": Sketched, "sampled": Sampled}
+@dataclass(frozen=True, kw_only=True)
+class Published(Method):
+    """What the published algorithms have. They take the rows with the most votes, unchecked.
+
+    Attributes:
+        ensemble: what the projections are drawn from: "gaussian", "unit" (standard basis vectors),
+            "data" (rows of X) or "sparse" (±1 in about √m places).
+    """
+
+    ensemble: str = "gaussian"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ensemble not in _ENSEMBLES:
+            raise ValueError(f"ensemble must be one of {_ENSEMBLES}, got {self.ensemble!r}.")
+
+    def projections(self, k: int) -> int:
+        """p: by default the paper's 100 for k = 10, and in proportion to k log k beyond."""
+        return self.num_projections or max(100, math.ceil(10 * k * math.log10(k)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper(Published):
+    """Algorithm 2 of Du, Hsieh, Liu and Tao, for research and reproduction.
+
+    Attributes:
+        num_samples: s, the columns and the rows that Algorithm 1 samples.
+        num_entries: N_Z, the entries from which inner products are estimated.
+        num_draws: N_X, the rows of X that post-selection draws in each projection.
+        num_library_draws: N_Y, the same for a separate Y; by default N_X.
+        max_rank: the columns of Ṽ; by default k. For a separate Y, it should be Y's rank.
+        max_rounds: a limit on rounds of rejection sampling, each of at least 16,384 proposals.
+    """
+
+    num_samples: int = 2000
+    num_entries: int = 2**17
+    num_draws: int = 2048
+    num_library_draws: int | None = None
+    max_rank: int | None = None
+    max_rounds: int = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class DCA(Published):
+    """Divide-and-conquer anchoring with exact projections: the paper's baseline.
+
+    Attributes:
+        dimension: 1 takes the farthest row along a line, which needs rows of one scale (such as
+            rows that sum to one). 2 takes the two extreme angles in a plane, which does not.
+    """
+
+    dimension: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if check_count("dimension", self.dimension) > 2:
+            raise ValueError(f"dimension must be 1 or 2, got {self.dimension}.")
+
+
+_ENSEMBLES = ("gaussian", "unit", "data", "sparse")
+_BY_NAME = {
+    "verified": Verified,
+    "sketched": Sketched,
+    "sampled": Sampled,
+    "paper": Paper,
+    "dca": DCA,
+}
 
 
 def as_method(method: Any) -> Method:

@@ -96,10 +96,17 @@ def find_anchors(
     anchors = blanks(room * plan.k).reshape(room, plan.k)
     found = Findings(anchors, votes, settled, ZERO, NO, nonfinite, outliers)
     return repeat(
-        lambda state: (state[1].attempts < len(Kind)) & ~state[1].certified & ~nonfinite,
+        lambda state: _worth_trying(state[1], sketch),
         attempt,
         (blanks(_MEMORY * 2 * plan.rank), found),
     )[1]
+
+
+@jax.jit
+def _worth_trying(found: Findings, sketch: Sketch) -> Array:
+    """Rows of rank below k have no noise, so no geometry but the cone's can be right."""
+    kinds = jnp.where(sketch.rank < len(sketch.center), 1, len(Kind))
+    return (found.attempts < kinds) & ~found.certified & ~found.nonfinite
 
 
 def _first_round(extremes: Array, blocks: int, plan: Plan) -> tuple[_Round, Array]:

@@ -44,7 +44,9 @@ def search(key: Array, matrix: Matrix, plan: Plan, importance: Array | None = No
 
         def audit(first: Outcome) -> Outcome:
             rough = table.take(first.anchors)
-            selection = select_rows(table, sketch, rough, random["audit"], importance, plan)
+            selection = select_rows(
+                table, sketch, rough, found.anchors[:-1], random["audit"], importance, plan
+            )
             start = first._replace(loss=blank.loss, empty=selection.empty)
             return _hold_contest(matrix, selection, found, sketch, start, plan)
 
@@ -129,8 +131,7 @@ def _hold_contest(
     rows = matrix.take(selection.rows)
 
     def add_rival(found: Findings) -> Findings:
-        seen = jnp.concatenate([found.anchors[:-1].ravel(), found.candidates])
-        return _pick_whole_rows(found, seen, matrix.take(seen), selection.rows, rows)
+        return _pick_whole_rows(found, matrix.take(found.candidates), selection.rows, rows)
 
     if plan.max_rounds > 0:
         found = when(sketch.noisy, add_rival, found)
@@ -147,13 +148,16 @@ def _hold_contest(
 
 @jax.jit
 def _pick_whole_rows(
-    found: Findings, seen: Array, seen_rows: Array, audited: Array, audited_rows: Array
+    found: Findings, seen_rows: Array, audited: Array, audited_rows: Array
 ) -> Findings:
     """Add the answer of successive projection on the whole rows at hand.
 
     Noise can hide the weaker directions from a sketch while the anchors still stand out.
     """
-    ids, rows = jnp.concatenate([seen, audited]), jnp.concatenate([seen_rows, audited_rows])
+    ids, rows = (
+        jnp.concatenate([found.candidates, audited]),
+        jnp.concatenate([seen_rows, audited_rows]),
+    )
     picks = pick_from_gram(finite(rows), found.anchors.shape[1])
     anchors = jnp.where(picks >= 0, ids[picks], -1)
     same = (anchors[:, None] == found.anchors[-2][None, :]).astype(rows.dtype)

@@ -5,21 +5,30 @@ from typing import Any
 import jax
 from jax import Array
 
-from qimch_jax.hull.methods import Method, Tuned, as_method
+from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, as_method
+from qimch_jax.hull.published.dca import solve_dca
+from qimch_jax.hull.published.paper import solve_paper
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key, check_widths, is_traced
-from qimch_jax.matrix.execute import drive
+from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.sampling.index import Index, as_source, matrix_of
+from qimch_jax.sampling.index import Index, as_index, as_source, matrix_of
 
 MAX_ANCHORS = 512
 """The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
 
 
 def solve(
-    key: Array, X: Any, Y: Any, k: int, method: str | Method = "verified", where: Any = None
+    key: Array,
+    X: Any,
+    Y: Any,
+    k: int,
+    method: str | Method = "verified",
+    where: Any = None,
+    *,
+    progress: bool = False,
 ) -> Solution:
     """Find at most k rows of Y, the anchors, whose cone holds every row of X.
 
@@ -35,6 +44,7 @@ def solve(
         method: "verified", "sketched", "sampled", "paper" or "dca", or the settings of one.
         where: a boolean for each row of X. A row where it is false is ignored, whatever it holds.
             It also masks Y if Y is None.
+        progress: whether to show a bar while a matrix streams from the host or from disk.
 
     Returns:
         The anchors, with their votes, the residual, and a `Status` that says what was checked.
@@ -44,10 +54,14 @@ def solve(
         ValueError: for a wrong shape or value; and, outside `jit`, for NaN or inf.
     """
     key, settings = check_key(key), as_method(method)
-    source = as_source("X", X, where)
-    library = None if Y is None or (Y is X and where is None) else as_source("Y", Y)
+    source = as_source("X", X, where, progress)
+    library = None if Y is None or (Y is X and where is None) else as_source("Y", Y, None, progress)
     k = check_anchor_count(k, source, library)
-    solution = drive(_solve, key, source, library, k=k, method=settings)
+    if isinstance(settings, Tuned):
+        solution = drive(_solve, key, source, library, k=k, method=settings)
+    else:
+        source, library = as_index("X", source), None if library is None else as_index("Y", library)
+        solution = execute(_solve, key, source, library, k=k, method=settings)
     raise_if_nonfinite(solution.status, source, library)
     return solution
 
@@ -77,10 +91,8 @@ def raise_if_nonfinite(status: Array, X: Matrix | Index, Y: Matrix | Index | Non
         raise_nonfinite("Y", matrix_of(Y), remedy)
 
 
-def _solve(
-    key: Array, X: Matrix | Index, Y: Matrix | Index | None, k: int, method: Method
-) -> Solution:
+def _solve(key: Array, X: Any, Y: Any, k: int, method: Any) -> Solution:
     if is_traced(X, Y):
         X, Y = jax.lax.stop_gradient((X, Y))
-    assert isinstance(method, Tuned)
-    return solve_tuned(key, X, Y, k, method)
+    run: Any = {Paper: solve_paper, DCA: solve_dca}.get(type(method), solve_tuned)
+    return run(key, X, Y, k, method)

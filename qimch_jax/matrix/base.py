@@ -21,6 +21,15 @@ def working_dtype(dtype: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
 
+def hide(mask: Array | None, results: Any) -> Any:
+    """Zero the rows of `results` where `mask` is false."""
+    if mask is None:
+        return results
+    return jax.tree.map(
+        lambda a: jnp.where(mask.reshape((-1,) + (1,) * (a.ndim - 1)), a, 0), results
+    )
+
+
 def divide_entries(values: Array, model: Array) -> tuple[Array, Array]:
     """values / model, with zero for a zero value, and Σ values · log of that."""
     ratios = jnp.where(values > 0, values / model, 0)
@@ -103,7 +112,7 @@ class Matrix(ABC):
 
     def replace(self, rows: Array, values: Array) -> "Matrix":
         """A matrix with these distinct rows replaced. Rows outside the matrix are ignored."""
-        raise TypeError(f"The rows of a {type(self).__name__} matrix cannot be replaced.")
+        return self.on_device().replace(rows, values)
 
     def divided(self, weights: Array, basis: Array) -> tuple["Matrix", Array]:
         """X / (weights @ basis), which is zero where X is, and Σ X · log of that over all shards."""
@@ -114,7 +123,7 @@ class Matrix(ABC):
         return self.on_device().has_negative()
 
     def on_device(self) -> "Matrix":
-        """This matrix in a form that a compiled program can read."""
+        """This matrix in a form that a compiled program can read, and that has all methods."""
         return self
 
     def masked(self, mask: Array | None) -> Self:
@@ -123,15 +132,6 @@ class Matrix(ABC):
             return self
         both = mask if self.mask is None else mask & self.mask
         return dataclasses.replace(self, mask=both)  # type: ignore[type-var]
-
-    def _hide(self, results: Any) -> Any:
-        """Zero the results of masked rows."""
-        mask = self.mask
-        if mask is None:
-            return results
-        return jax.tree.map(
-            lambda a: jnp.where(mask.reshape((-1,) + (1,) * (a.ndim - 1)), a, 0), results
-        )
 
     def _visible(self, rows: Array) -> Array:
         """`rows`, with -1 for the masked ones."""

@@ -11,7 +11,7 @@ from jax import Array, lax
 from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import arange, dot, einsum, inner
 from qimch_jax.loops import map_chunks
-from qimch_jax.matrix.base import BlockMatrix, Runs, divide_entries, working_dtype
+from qimch_jax.matrix.base import BlockMatrix, Runs, divide_entries, hide, working_dtype
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
 
@@ -63,14 +63,14 @@ class Dense(BlockMatrix):
         def apply(block: Array) -> Any:
             return function(block.astype(self.dtype), *constants)
 
-        return self._hide(map_chunks(apply, self._chunk_rows, self.flat))
+        return hide(self.mask, map_chunks(apply, self._chunk_rows, self.flat))
 
     @jax.jit
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
         if runs is not None:
-            return self._hide(self._project_runs(directions, runs))
+            return hide(self.mask, self._project_runs(directions, runs))
         if self.values.dtype == self.dtype:
-            return self._hide(inner(self.flat, directions))
+            return hide(self.mask, inner(self.flat, directions))
         return BlockMatrix.project(self, directions)
 
     @jax.jit
@@ -80,22 +80,20 @@ class Dense(BlockMatrix):
 
         def add(i: Array, total: Array) -> Array:
             start = jnp.minimum(i * size, rows - size)
-            keep = start + arange(size) >= i * size  # the last chunk overlaps the one before
-            if self.mask is not None:
-                keep &= lax.dynamic_slice_in_dim(self.mask, start, size)
             block = lax.dynamic_slice_in_dim(self.flat, start, size).astype(self.dtype)
-            part = lax.dynamic_slice_in_dim(coefficients, start, size)
-            return total + einsum("ik,im->km", part, jnp.where(keep[:, None], block, 0))
+            return total + combine_block(block, coefficients, self.mask, start, i * size)
 
         zero = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
         return self.split.total(lax.fori_loop(0, -(-rows // size), add, zero))
 
     def divided(self, weights: Array, basis: Array) -> tuple["Dense", Array]:
-        ratios, logs = divide_entries(self._hide(self.flat.astype(self.dtype)), dot(weights, basis))
+        ratios, logs = divide_entries(
+            hide(self.mask, self.flat.astype(self.dtype)), dot(weights, basis)
+        )
         return Dense(ratios, None, self.split), self.split.total(logs)
 
     def has_negative(self) -> Array:
-        return self.split.any(self._hide(self.flat.astype(self.dtype)) < 0)
+        return self.split.any(hide(self.mask, self.flat.astype(self.dtype)) < 0)
 
     @property
     def _chunk_rows(self) -> int:
@@ -120,3 +118,14 @@ class Dense(BlockMatrix):
             return lax.fori_loop(0, groups, add, zero)
 
         return map_chunks(apply, tuning().chunk_entries // directions.shape[1], arange(rows))
+
+
+def combine_block(
+    block: Array, coefficients: Array, mask: Array | None, start: Any, done: Any
+) -> Array:
+    """The part of `combine` that the rows of `block` add; those before `done` are already in."""
+    size = len(block)
+    part = lax.dynamic_slice_in_dim(coefficients, start, size)
+    if mask is not None:
+        block = hide(lax.dynamic_slice_in_dim(mask, start, size), block)
+    return einsum("ik,im->km", hide(start + arange(size) >= done, part), block)

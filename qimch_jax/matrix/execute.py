@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from qimch_jax.backend import tuning
 from qimch_jax.loops import compiling
@@ -24,7 +24,7 @@ def execute(function: Callable[..., T], *arguments: Any, per_row: Any = False, *
     argument's rows along its first axis.
     """
     if not all(getattr(argument, "traced", True) for argument in arguments):
-        if not _transformed(arguments):
+        if _steppable(arguments):
             return function(*arguments, **static)
         arguments = jax.tree.map(
             lambda leaf: leaf.on_device() if isinstance(leaf, Matrix) else leaf,
@@ -41,14 +41,15 @@ def drive(function: Callable[..., T], *arguments: Any, per_row: Any = False, **s
     On a CPU and outside `jit` it runs in Python. Most data needs half of the stages, and many of
     those are the same for every shape, so a first call compiles far less.
     """
-    whole = any(getattr(argument, "split", Split()).axes for argument in arguments)
-    if tuning().stepwise and not whole and not _transformed(arguments):
+    if tuning().stepwise and _steppable(arguments):
         return function(*arguments, **static)
     return execute(function, *arguments, per_row=per_row, **static)
 
 
-def _transformed(arguments: Any) -> bool:
-    return compiling() or is_traced(arguments)
+def _steppable(arguments: tuple[Any, ...]) -> bool:
+    """Whether Python can steer: nothing is traced, and nothing needs `shard_map`."""
+    meshed = any(getattr(argument, "split", Split()).mesh is not None for argument in arguments)
+    return not (meshed or compiling() or is_traced(arguments))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -65,7 +66,13 @@ def _compiled(
     if outer is None:
         return bound(*arguments)
     specs = tuple(PartitionSpec(split.axes) if split.axes else PartitionSpec() for split in splits)
-    results = [PartitionSpec(outer.axes) if flag else PartitionSpec() for flag in flags]
+    if outer.mesh.explicit_axes:  # shard_map moves data by itself only over Auto axes
+        placed = zip(arguments, splits, strict=True)
+        arguments = tuple(_reshard(argument, outer.mesh, split.axes) for argument, split in placed)
+    first = next(i for i, argument in enumerate(arguments) if hasattr(argument, "split"))
+    results = [
+        PartitionSpec(splits[first].axes or None) if flag else PartitionSpec() for flag in flags
+    ]
     return jax.shard_map(
         bound,
         mesh=outer.mesh,
@@ -73,3 +80,9 @@ def _compiled(
         out_specs=structure.unflatten(results),
         check_vma=False,
     )(*arguments)
+
+
+def _reshard(argument: Any, mesh: Any, axes: tuple[str, ...]) -> Any:
+    explicit = tuple(axis for axis in axes if axis in mesh.explicit_axes)
+    sharding = NamedSharding(mesh, PartitionSpec(explicit) if explicit else PartitionSpec())
+    return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding), argument)

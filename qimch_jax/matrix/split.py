@@ -20,8 +20,8 @@ class Split:
 
     @property
     def outside(self) -> bool:
-        """Whether rows are split, but the running code still sees them whole."""
-        return not set(self.axes) <= set(jax.sharding.get_abstract_mesh().manual_axes)
+        """Whether rows are on a mesh, but the running code still sees them whole."""
+        return self.mesh is not None and not jax.sharding.get_abstract_mesh().manual_axes
 
     @property
     def shards(self) -> int:

@@ -7,10 +7,12 @@ keeps the norm of each segment of a row, and a draw reads only the segment that 
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, finite, peak, squares
+from qimch_jax.linalg.products import arange, finite, norms, peak, squares
 from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sparse import SLAB, Sparse
+from qimch_jax.sampling.draws import uniform
 from qimch_jax.sampling.prefix import pick
 
 # A row up to the longer length is one segment. The shorter keeps the norms under 2% of the matrix.
@@ -39,6 +41,8 @@ def measure_rows(block: Array) -> tuple[Array, Array]:
 
 def sample_within(matrix: Matrix, segments: Array, rows: Array, words: Array) -> Array:
     """A column for each of `rows`, given two `words` for each; -1 for a zero row."""
+    if isinstance(matrix, Sparse):
+        return _sample_stored(matrix, rows, words)
     width = segment_width(matrix.shape[1])
     start = jnp.zeros_like(rows)
     if segments.shape[1]:
@@ -47,3 +51,24 @@ def sample_within(matrix: Matrix, segments: Array, rows: Array, words: Array) ->
     values = matrix.entries(jnp.broadcast_to(rows[:, None], columns.shape), columns)
     within = pick(finite(values), words[1])
     return jnp.where(within >= 0, start + within, -1)
+
+
+def _sample_stored(matrix: Sparse, rows: Array, words: Array) -> Array:
+    """Sparse rows need no table: walk their few entries to the slab that the draw lands in."""
+    first, end = matrix.spans(rows)
+
+    def walk(target: Array, scale: Array) -> tuple[Array, ...]:
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            position, length, landed = state
+            here = norms(finite(matrix.slab(position, end)[0]))
+            lands = (here > 0) & (length <= target * scale)
+            return position + SLAB, jnp.hypot(length, here), jnp.where(lands, position, landed)
+
+        start = first, jnp.zeros_like(target), end
+        return lax.while_loop(lambda state: jnp.any(state[0] < end), step, start)
+
+    target = jnp.sqrt(uniform(words[0], matrix.dtype))
+    lengths = walk(target, target)[1]
+    values, columns = matrix.slab(walk(target, lengths)[2], end)
+    within = pick(finite(values), words[1])
+    return jnp.where(within >= 0, columns[arange(len(rows)), within], -1)

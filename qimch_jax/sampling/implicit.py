@@ -39,16 +39,8 @@ class ImplicitFactor:
         return f"ImplicitFactor(shape={(self.index.shape[0], self.coefficients.shape[1])})"
 
     def rows(self, rows: Any) -> Array:
-        """Ṽ[rows]. Each reads at most s entries."""
-        rows = jnp.asarray(rows)
-        size = max(min(_BATCH_ENTRIES // len(self.columns), rows.size), 1)
-        batches = jnp.pad(rows.ravel(), (0, -rows.size % size)).reshape(-1, size)
-        values = each(
-            lambda batch: dot(_entries(self.index, batch, self.columns), self.coefficients),
-            batches,
-        )
-        k = values.shape[-1]
-        return values.reshape(-1, k)[: rows.size].reshape(*rows.shape, k)
+        """Ṽ[rows]. Each distinct row reads at most s entries."""
+        return execute(_query, self.index, self.columns, self.coefficients, jnp.asarray(rows))
 
     def sample_rows(self, key: Array, count: int, *, max_rounds: int = 4096) -> Array:
         """int32[count]: row i with probability ‖Ṽ[i]‖² / ‖Ṽ‖_F², by rejection from H's rows.
@@ -56,17 +48,9 @@ class ImplicitFactor:
         A draw takes up to ‖H‖_F² / (k σ_k²) proposals. Draws that were not made in `max_rounds`
         rounds of `count` proposals are -1, and come last.
         """
-
-        def propose(key: Array, size: int) -> tuple[Array, Array]:
-            rows = self.index.sample_rows(key, size)
-            return rows, self.density(rows, self.rows(rows)) / nonzero(self.bound)
-
         count, max_rounds = check_count("count", count), check_count("max_rounds", max_rounds)
-        return rejection_sample(check_key(key), propose, count, max_rounds)
-
-    def density(self, rows: Array, values: Array) -> Array:
-        """‖Ṽ[i]‖² over the probability of drawing row i from H, given `values` = Ṽ[rows]."""
-        return squares(values) / nonzero(_probability(self.index, rows))
+        terms = self.index, self.columns, self.coefficients, self.bound
+        return execute(_sample, check_key(key), *terms, count=count, max_rounds=max_rounds)
 
 
 def subsample(key: Array, H: Any, k: int, num_samples: int = 1000) -> ImplicitFactor:
@@ -85,7 +69,35 @@ def subsample(key: Array, H: Any, k: int, num_samples: int = 1000) -> ImplicitFa
     return ImplicitFactor(index, *execute(_subsample, key, index, k=k, samples=samples))
 
 
-def merge(draws: Array, population: int) -> tuple[Array, Array]:
+def _query(index: Index, columns: Array, coefficients: Array, rows: Array) -> Array:
+    wanted, back = rows.ravel(), arange(rows.size)
+    if rows.size > 2 * index.shape[0]:  # mostly repeats
+        wanted, back = jnp.unique(wanted, size=index.shape[0] + 1, return_inverse=True)
+    size = max(min(_BATCH_ENTRIES // len(columns), len(wanted)), 1)
+    batches = jnp.pad(wanted, (0, -len(wanted) % size)).reshape(-1, size)
+    values = each(lambda batch: dot(_entries(index, batch, columns), coefficients), batches)
+    k = coefficients.shape[1]
+    return values.reshape(-1, k)[back].reshape(*rows.shape, k)
+
+
+def _sample(
+    key: Array,
+    index: Index,
+    columns: Array,
+    coefficients: Array,
+    bound: Array,
+    count: int,
+    max_rounds: int,
+) -> Array:
+    def propose(key: Array, size: int) -> tuple[Array, Array]:
+        rows = index.sample_rows(key, size)
+        values = _query(index, columns, coefficients, rows)
+        return rows, squares(values) / nonzero(index.sampler.probability(rows) * bound)
+
+    return rejection_sample(key, propose, (count,), max_rounds)
+
+
+def _merge(draws: Array, population: int) -> tuple[Array, Array]:
     """The distinct draws, padded with -1, and how often each came."""
     size = min(len(draws), population + 1)
     items, counts = jnp.unique(draws, size=size, fill_value=-1, return_counts=True)
@@ -95,12 +107,14 @@ def merge(draws: Array, population: int) -> tuple[Array, Array]:
 def _subsample(key: Array, index: Index, k: int, samples: int) -> tuple[Array, ...]:
     column_key, pilot_key, row_key = jax.random.split(key, 3)
     (n, m), dtype = index.shape, index.dtype
-    columns, column_counts = merge(index.sample_columns(column_key, samples), m)
+    columns, column_counts = _merge(index.sample_columns(column_key, samples), m)
 
     # R's columns are scaled by their norms, which a pilot sample of rows estimates: any scale
     # leaves Ṽ orthonormal. A draw counts as one row's worth of evidence, so none is zero.
-    pilot, pilot_counts = merge(index.sample_rows(pilot_key, samples), n)
-    shares = _entries(index, pilot, columns) ** 2 / nonzero(_probability(index, pilot))[:, None]
+    pilot, pilot_counts = _merge(index.sample_rows(pilot_key, samples), n)
+    shares = (
+        _entries(index, pilot, columns) ** 2 / nonzero(index.sampler.probability(pilot))[:, None]
+    )
     column_share = (dot(pilot_counts.astype(dtype), shares) + 1 / samples) / samples
     scale = jnp.sqrt(column_counts.astype(dtype) / (samples * column_share))
 
@@ -110,10 +124,10 @@ def _subsample(key: Array, index: Index, k: int, samples: int) -> tuple[Array, .
     def propose(key: Array, size: int) -> tuple[Array, Array]:
         rows = index.sample_rows(key, size)
         share = squares(_entries(index, rows, columns) * scale[None, :])
-        return rows, share / nonzero(_probability(index, rows) * ratio_bound)
+        return rows, share / nonzero(index.sampler.probability(rows) * ratio_bound)
 
-    drawn = rejection_sample(row_key, propose, samples, _ROUNDS)
-    rows, row_counts = merge(drawn, n)
+    drawn = rejection_sample(row_key, propose, (samples,), _ROUNDS)
+    rows, row_counts = _merge(drawn, n)
     weight = jnp.sqrt(row_counts.astype(dtype) / nonzero(row_counts.sum().astype(dtype)))
     C = normalize(_entries(index, rows, columns) * scale[None, :])[0] * weight[:, None]
 
@@ -130,7 +144,3 @@ def _entries(index: Index, rows: Array, columns: Array) -> Array:
     """H[rows][:, columns] / ‖H‖_F."""
     values = index.entry(rows[:, None], columns[None, :]) / nonzero(index.frobenius_norm())
     return jnp.where(jnp.isfinite(values), values, 0)
-
-
-def _probability(index: Index, rows: Array) -> Array:
-    return (index.row_norm(rows) / nonzero(index.frobenius_norm())) ** 2

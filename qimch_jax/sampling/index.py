@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.matrix.base import BlockMatrix, Matrix
+from qimch_jax.matrix.base import BlockMatrix, Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key, check_mask, is_traced
 from qimch_jax.matrix.convert import as_matrix
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record
 from qimch_jax.sampling.entries import measure_rows, sample_within
@@ -101,6 +102,8 @@ class Index:
                 f"of rows; got {values.dtype} of shape {values.shape}."
             )
         values = values.astype(self.dtype).reshape(-1, self.shape[1])
+        if isinstance(self.matrix, Sparse):  # its size changes, which a compiled program cannot do
+            return _replace_rows(self, rows.ravel(), values)
         return execute(_replace_rows, self, rows.ravel(), values, per_row=True)
 
     def masked(self, mask: Array | None) -> "Index":
@@ -124,22 +127,23 @@ class Index:
         return jnp.asarray(given).astype(jnp.int32)
 
 
-def build_index(X: Any, *, where: Any = None) -> Index:
+def build_index(X: Any, *, where: Any = None, progress: bool = False) -> Index:
     """Index a matrix for length-square sampling, in one pass and without copying it.
 
     Args:
         X: (n, m), or a cube (..., m), of any kind that `solve` takes.
         where: a boolean for each row. A row where it is false reads as zero.
+        progress: whether to show a bar while X streams from the host or from disk.
 
     Returns:
         An `Index`. NaN and inf are noted, and reported on first use unless masked by then.
     """
-    return as_index("X", as_source("X", X, where))
+    return as_index("X", as_source("X", X, where, progress))
 
 
-def as_source(name: str, data: Any, where: Any = None) -> Matrix | Index:
+def as_source(name: str, data: Any, where: Any = None, progress: bool = False) -> Matrix | Index:
     """What a caller passed as `name`, as a matrix or an index, with `where` applied."""
-    source = data if isinstance(data, Index | Matrix) else as_matrix(name, data)
+    source = data if isinstance(data, Index | Matrix) else as_matrix(name, data, progress)
     return source.masked(check_mask(where, matrix_of(source).layout))
 
 
@@ -165,8 +169,7 @@ def _build_tables(matrix: Matrix) -> tuple[Sampler, Array, Array]:
 
 
 def _tables(matrix: Matrix, lengths: Array, segments: Array) -> tuple[Sampler, Array, Array]:
-    if matrix.mask is not None:
-        lengths = jnp.where(matrix.mask, lengths, 0)
+    lengths = hide(matrix.mask, lengths)
     return build_sampler(lengths, matrix.split), segments, ~jnp.all(jnp.isfinite(lengths))[None]
 
 

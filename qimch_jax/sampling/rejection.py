@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.products import arange, count, dot, normalize
+from qimch_jax.linalg.products import count, dot, normalize
 from qimch_jax.loops import repeat
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
@@ -28,25 +28,36 @@ def cosines(rows: Array, vectors: Array) -> Array:
 def rejection_sample(
     key: Array,
     propose: Callable[[Array, int], tuple[Array, Array]],
-    wanted: int,
+    shape: tuple[int, ...],
     max_rounds: int,
+    least: int = _MIN_PROPOSALS,
 ) -> Array:
-    """`wanted` accepted items, then -1 for those that `max_rounds` rounds did not yield.
+    """Accepted items along the last axis of `shape`, then -1 for those that the rounds did not yield.
 
-    `propose(key, count)` returns items and the probability of accepting each.
+    `propose(key, size)` returns `size` items, and for each leading position in `shape` the
+    probability of accepting each item. A round has at least `least` proposals.
     """
-    size = max(wanted, _MIN_PROPOSALS)
+    wanted = shape[-1]
+    size = max(wanted, least)
+
+    def store(samples: Array, filled: Array, accepted: Array, items: Array) -> Array:
+        slots = jnp.where(accepted, filled + jnp.cumsum(accepted, dtype=jnp.int32) - 1, wanted)
+        return samples.at[slots].set(items, mode="drop")
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         samples, filled, rounds = state
         propose_key, accept_key = jax.random.split(jax.random.fold_in(key, rounds))
         items, chance = propose(propose_key, size)
-        accepted = jax.random.uniform(accept_key, (size,), chance.dtype) < chance
-        slots = jnp.where(accepted, filled + jnp.cumsum(accepted, dtype=jnp.int32) - 1, wanted)
-        return samples.at[slots].set(items, mode="drop"), filled + count(accepted), rounds + 1
+        accepted = (jax.random.uniform(accept_key, chance.shape, chance.dtype) < chance).reshape(
+            -1, size
+        )
+        samples = jax.vmap(store, (0, 0, 0, None))(samples, filled, accepted, items)
+        return samples, filled + count(accepted), rounds + 1
 
-    start = (jnp.full_like(arange(wanted), -1), jnp.int32(0), jnp.int32(0))
-    return repeat(lambda s: (s[1] < wanted) & (s[2] < max_rounds), step, start)[0]
+    empty = jnp.full(shape, -1, jnp.int32).reshape(-1, wanted)
+    start = empty, jnp.zeros(len(empty), jnp.int32), jnp.int32(0)
+    samples = repeat(lambda s: jnp.any(s[1] < wanted) & (s[2] < max_rounds), step, start)[0]
+    return samples.reshape(shape)
 
 
 def sample_product(key: Array, V: Any, q: Any, count: int, *, max_rounds: int = 256) -> Array:
@@ -78,4 +89,4 @@ def _sample(key: Array, index: Index, q: Array, wanted: int, max_rounds: int) ->
         rows = index.sample_rows(key, size)
         return rows, cosines(index.rows(rows), q[None, :])[0] ** 2
 
-    return rejection_sample(key, propose, wanted, max_rounds)
+    return rejection_sample(key, propose, (wanted,), max_rounds)

@@ -12,6 +12,7 @@ from qimch_jax.hull.columns import read_sample
 from qimch_jax.hull.cover import covers
 from qimch_jax.hull.library.problem import Problem, pose, score
 from qimch_jax.hull.library.select import SHAKES, Choice, select
+from qimch_jax.hull.library.starts import without_repeats
 from qimch_jax.hull.library.shortlist import shortlist
 from qimch_jax.hull.methods import Verified
 from qimch_jax.hull.outcome import Outcome, blank_outcome, keep_better, renumber
@@ -83,7 +84,7 @@ def search_library(
         state: tuple[Array, Array, Array, Outcome],
     ) -> tuple[Array, Array, Array, Outcome]:
         number, targets, previous, best = state
-        rows = inner(X.take(targets), setting.frame)
+        rows = inner(X.take(without_repeats(targets)), setting.frame)
         problems = pose(setting.candidates, rows, setting.basis, setting.sketch)
         choice = select(
             problems, setting.basis, setting.sketch, previous, random["shakes"], plan.tolerance
@@ -195,7 +196,7 @@ def _check(
     vertices = inner(rays, embedding[:rank])
     certified = covers(table, vertices, plan.tolerance)
 
-    selection = select_rows(table, sketch, vertices, random["audit"], importance, plan)
+    selection = select_rows(table, sketch, vertices, blanks(0), random["audit"], importance, plan)
     verdict = judge(X.take(selection.rows), selection, anchors, NO, plan.samples, plan.suspects)
     return outcome._replace(
         residual=verdict.residual,

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from qimch_jax.hull.library.exchange import exchange
 from qimch_jax.hull.library.problem import Problem, Score, score
-from qimch_jax.hull.library.starts import first_starts, shake
+from qimch_jax.hull.library.starts import first_starts, shake, without_repeats
 from qimch_jax.hull.sketch import Sketch
 from qimch_jax.linalg.products import arange, argmax, count, inner, squares
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
@@ -76,8 +76,7 @@ def _next_start(
     queue = jnp.concatenate([jnp.where(resumes, previous, starts[0])[None], best[None], starts])
     shaken = shake(best, close, words[:, turn % words.shape[1]])
     picks = jnp.where(turn < len(queue), queue[jnp.minimum(turn, len(queue) - 1)], shaken)
-    repeats = jnp.any(jnp.tril(picks[:, None] == picks[None, :], -1), axis=1)
-    return jnp.where(repeats, -1, picks), ((turn > 0) | resumes).astype(close.dtype)
+    return without_repeats(picks), ((turn > 0) | resumes).astype(close.dtype)
 
 
 @jax.jit

@@ -60,3 +60,9 @@ def shake(picks: Array, close: Array, words: Array) -> Array:
     sums = jnp.cumsum(jnp.ceil(close * 1024).astype(jnp.int32), dtype=jnp.int32)
     fresh = argmax(sums[None, :] > below(words[0], sums[-1])[:, None])
     return jnp.where(words[1] & 1 == 1, fresh, picks)
+
+
+@jax.jit
+def without_repeats(rows: Array) -> Array:
+    """`rows`, with -1 for each that came before."""
+    return jnp.where(jnp.any(jnp.tril(rows[:, None] == rows[None, :], -1), axis=1), -1, rows)

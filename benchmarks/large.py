@@ -1,0 +1,109 @@
+"""A large NumPy array, a file larger than its memory use, and a sparse matrix. Needs Linux."""
+
+import multiprocessing
+import re
+import tempfile
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import qimch_jax as qimch
+from benchmarks.common import Report, Row, parser, planted, planted_blocks, race, recovery, timed
+from benchmarks.peers import spa
+
+
+def anonymous_peak(function: Callable[[], Any]) -> tuple[float, float, Any]:
+    """The most anonymous memory, in GB, that the process held during a call; its time; its result."""
+    peak, done = 0.0, threading.Event()
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.005):
+            status = Path("/proc/self/status").read_text()
+            peak = max(peak, int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) * 1024e-9)
+
+    threading.Thread(target=watch, daemon=True).start()
+    seconds, result = timed(function)
+    done.set()
+    return peak, seconds, result
+
+
+class Counted:
+    """An array that counts the rows read from it."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.shape, self.dtype, self.rows = array, array.shape, array.dtype, 0
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        block = self.array[key]
+        self.rows += len(block)
+        return block
+
+
+def host_array() -> Row:
+    X, labels = planted(100_000, 2000, 20)
+    X, key = X.copy(), jax.random.key(0)  # as NumPy would allocate it, not aligned
+    times = race({"ours": lambda: qimch.solve(key, X, None, 20), "SPA": lambda: spa(X, 20)}, 7)
+    row = {"solve s": times["ours"], "NumPy SPA s": times["SPA"], "× SPA": times["SPA"] / times["ours"]}
+    return row | {"recovery": recovery(qimch.solve(key, X, None, 20).anchors, labels)}
+
+
+def mapped_file(gigabytes: float, columns: int, folder: Path) -> Row:
+    n, k, key = int(gigabytes * 1e9 / 4 / columns), 10, jax.random.key(0)
+    blocks, labels = planted_blocks(n, columns, k)
+    with tempfile.NamedTemporaryFile(dir=folder) as file:
+        for _, block in blocks:
+            block.tofile(file)
+        file.flush()
+        X = np.memmap(file.name, np.float32, "r", shape=(n, columns))
+        peak, _, solution = anonymous_peak(lambda: qimch.solve(key, X, None, k, progress=True))
+        counted = Counted(X)
+        seconds = timed(lambda: qimch.solve(key, counted, None, k))[0]
+    row = {"n × m": f"{n:,} × {columns}", "anonymous GB": peak, "passes": counted.rows / n}
+    return row | {"warm s": seconds, "recovery": recovery(solution.anchors, labels)}
+
+
+def sparse_matrix() -> Row:
+    """Each row mixes three of 20 anchors that have 20 entries each."""
+    n, m, k, rng = 200_000, 500_000, 20, np.random.default_rng(0)
+    places = np.repeat(np.arange(k), 20), rng.integers(m, size=20 * k)
+    basis = scipy.sparse.csr_array((rng.uniform(0.1, 1, 20 * k), places), (k, m), np.float32)
+    labels = np.full(n, -1)
+    labels[rng.choice(n, k, replace=False)] = np.arange(k)
+    used = np.where(labels[:, None] >= 0, labels[:, None], rng.random((n, k)).argsort(axis=1)[:, :3])
+    places = np.repeat(np.arange(n), 3), used.ravel()
+    X = scipy.sparse.csr_array((rng.uniform(0.1, 1, 3 * n), places), (n, k), np.float32) @ basis
+
+    def run() -> qimch.Solution:
+        return qimch.solve(jax.random.key(0), X, None, k)
+
+    peak, _, solution = anonymous_peak(run)
+    row = {"entries a row": X.nnz / n, "anonymous GB": peak, "warm s": timed(run)[0]}
+    row["status"] = qimch.Status(int(solution.status)).name
+    return row | {"recovery": recovery(solution.anchors, labels)}
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--gigabytes", type=float, default=8)
+    options.add_argument("--columns", type=int, default=250)
+    args = options.parse_args()
+    report = Report("large", args)
+    jobs = {
+        "NumPy array, 100,000 × 2,000, k = 20": (host_array,),
+        "Memory-mapped file, k = 10": (mapped_file, args.gigabytes, args.columns, args.output),
+        "Sparse, 200,000 × 500,000, k = 20": (sparse_matrix,),
+    }
+    for title, job in jobs.items():  # a process each, so that memory starts from nothing
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            report.table(title, [pool.submit(*job).result()])
+
+
+if __name__ == "__main__":
+    main()

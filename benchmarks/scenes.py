@@ -1,0 +1,112 @@
+"""Unmix real scenes beside the usual tools; time `weights`; pick minerals from a library."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import spectral
+from scipy.optimize import linear_sum_assignment, nnls
+from sklearn.decomposition import NMF
+
+import qimch_jax as qimch
+from benchmarks import peers
+from benchmarks.common import Report, Row, load, parser, race, timed
+from qimch_jax.datasets import recovery_rate, spectral_angle
+
+SCENES = {"samson": "endmembers", "jasper": "endmembers", "hysu_large": "endmembers_field"}
+
+
+def smacc(X: np.ndarray, k: int, _: int) -> np.ndarray:
+    with contextlib.redirect_stdout(io.StringIO()):
+        return spectral.smacc(X, min_endmembers=k)[0][:k]
+
+
+def nmf(X: np.ndarray, k: int, seed: int) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # it does not converge in its 200 steps
+        return NMF(k, random_state=seed).fit(np.maximum(X, 0)).components_
+
+
+METHODS: dict[str, Callable[[np.ndarray, int, int], np.ndarray]] = {
+    "factorize": lambda X, k, seed: np.asarray(qimch.factorize(jax.random.key(seed), X, k).basis),
+    "solve alone": lambda X, k, seed: X[qimch.solve(jax.random.key(seed), X, None, k).anchors],
+    "SPA": lambda X, k, _: X[peers.spa(X, k)],
+    "VCA": lambda X, k, seed: X[peers.vca(X, k, seed)],
+    "SMACC": smacc,
+    "scikit-learn NMF": nmf,
+}
+
+
+def abundance_error(X: np.ndarray, basis: np.ndarray, truth: np.ndarray, shares: np.ndarray) -> float:
+    """The root mean square error of the shares, with each basis row scaled as its match is."""
+    rays, lengths = basis / np.linalg.norm(basis, axis=1)[:, None], np.linalg.norm(truth, axis=1)
+    order = linear_sum_assignment(-truth / lengths[:, None] @ rays.T)[1]
+    weights = np.asarray(qimch.weights(X, rays[order] * lengths[:, None]))
+    return np.sqrt(np.mean((weights / weights.sum(axis=1, keepdims=True).clip(1e-30) - shares) ** 2))
+
+
+def unmix(name: str) -> list[Row]:
+    data = load(name)
+    X, truth = (data["X"] / data["scale"]).astype(np.float32), data[SCENES[name]]
+    rows = []
+    for method, run in METHODS.items():
+        run(X, len(truth), 0)
+        times, bases = zip(*(timed(lambda s=s, run=run: run(X, len(truth), s)) for s in range(5)), strict=True)
+        row = {"scene": name, "method": method}
+        row["angle °"] = np.median([spectral_angle(basis, truth) for basis in bases])
+        if "abundances" in data:
+            errors = [abundance_error(X, basis, truth, data["abundances"]) for basis in bases]
+            row["abundance RMSE"] = np.median(errors)
+        rows.append(row | {"ms": 1e3 * np.median(times)})
+    return rows
+
+
+def mixtures(rng: np.random.Generator, basis: np.ndarray, n: int, decibels: float) -> np.ndarray:
+    X = rng.dirichlet(np.ones(len(basis)), n) @ basis
+    deviation = 10 ** (-decibels / 20) * np.sqrt(np.mean(X**2))
+    return (X + deviation * rng.normal(size=X.shape)).astype(np.float32)
+
+
+def time_weights(library: np.ndarray) -> Row:
+    rng = np.random.default_rng(0)
+    basis = rng.permutation(library)[:12].astype(np.float32)
+    X = mixtures(rng, basis, 100_000, 30)
+    columns, rows, on_device = basis.T.astype(np.float64), X.astype(np.float64), jax.device_put(X)
+
+    def loop() -> np.ndarray:
+        return np.array([nnls(columns, x)[1] for x in rows])
+
+    times = race({"ours": lambda: qimch.weights(on_device, basis), "SciPy": loop}, 3)
+    missed = np.linalg.norm(rows - np.asarray(qimch.weights(X, basis), float) @ columns.T, axis=1)
+    row = {"weights s": times["ours"], "SciPy loop s": times["SciPy"]}
+    return row | {"× SciPy": times["SciPy"] / times["ours"], "worst excess": np.max(missed / loop() - 1)}
+
+
+def pick_minerals(library: np.ndarray, decibels: float) -> Row:
+    rays, kept = library / np.linalg.norm(library, axis=1, keepdims=True), [0]
+    for i, ray in enumerate(rays):
+        if (rays[kept] @ ray).max() < np.cos(np.radians(4.44)):
+            kept.append(i)
+    Y, rates, times = library[kept], [], []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        truth = rng.choice(len(Y), 9, replace=False)
+        X = mixtures(rng, Y[truth], 5000, decibels)
+        seconds, solution = timed(lambda X=X, s=seed: qimch.solve(jax.random.key(s), X, Y, 9))
+        rates.append(recovery_rate(solution.anchors, truth))
+        times.append(seconds)
+    return {"dB": decibels, "library rows": len(Y), "recovery": np.mean(rates), "s": np.median(times)}
+
+
+def main() -> None:
+    report = Report("scenes", parser(__doc__).parse_args())
+    report.table("Scenes", [row for name in SCENES for row in unmix(name)])
+    library = load("usgs1995")["X"]
+    report.table("Weights of 100,000 mixtures of 12 minerals", [time_weights(library)])
+    report.table("Nine minerals from a library", [pick_minerals(library, db) for db in (30, 20)])
+
+
+if __name__ == "__main__":
+    main()

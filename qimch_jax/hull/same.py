@@ -1,0 +1,29 @@
+"""Whether Y is X. Under `jit`, `solve(key, X, X, k)` sees two unrelated arrays."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.loops import NO, ZERO, when
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.prefix import WORDS
+from qimch_jax.sampling.uniform import spread_rows
+
+_COMPARED_ROWS = 64
+
+
+def differ(key: Array, X: Matrix, Y: Matrix, rows: Array, *, read_all: bool) -> Array:
+    """Whether X and Y differ in `rows` or in a sample; if `read_all`, in a random projection."""
+    if X.shape != Y.shape or (read_all and X.split != Y.split):
+        return ~NO
+    normals = {"probe": (1, X.shape[1])}
+    random = draw(key, ZERO - 1, {"rows": (WORDS, _COMPARED_ROWS)}, normals, X.dtype)
+    rows = jnp.concatenate([rows, spread_rows(Y, random["rows"])])
+    seen = jnp.any(X.take(rows) != Y.take(rows))
+    if not read_all:
+        return seen
+
+    def compare(_: Array) -> Array:
+        return X.split.any(X.project(random["probe"]) != Y.project(random["probe"]))
+
+    return when(~seen, compare, seen)

@@ -1,0 +1,17 @@
+"""Latent-variable models that reduce to a conical hull."""
+
+from qimch_jax.models.cones import Cones, cluster_cones
+from qimch_jax.models.hidden_markov import HMM, hmm
+from qimch_jax.models.mixture import Mixture, multiview_mixture
+from qimch_jax.models.topic import Topics, topics
+
+__all__ = [
+    "HMM",
+    "Cones",
+    "Mixture",
+    "Topics",
+    "cluster_cones",
+    "hmm",
+    "multiview_mixture",
+    "topics",
+]

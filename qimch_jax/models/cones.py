@@ -1,0 +1,94 @@
+"""Clustering of rows that come from several cones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.factor.factorize import factorize
+from qimch_jax.factor.fitting import fit_rows
+from qimch_jax.hull.solution import show
+from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_count
+from qimch_jax.matrix.execute import execute
+from qimch_jax.records import record
+from qimch_jax.sampling.index import as_source, matrix_of
+
+
+@record
+class Cones:
+    """Rows and anchors, sorted into cones.
+
+    Attributes:
+        labels: int32[n], or X's leading shape: the nearest cone to each row; -1 for a zero row.
+        anchors: int32[k], as in `solve`.
+        anchor_labels: int32[k], each anchor's cone; -1 where the anchor is.
+        basis: (k, m), the cones' rays, as in `factorize`.
+    """
+
+    labels: Array
+    anchors: Array
+    anchor_labels: Array
+    basis: Array
+
+    def __repr__(self) -> str:
+        return f"Cones({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
+
+
+def cluster_cones(key: Array, X: Any, k: int, num_cones: int) -> Cones:
+    """Sort the rows of X into cones, assuming that each row mixes the anchors of one cone only.
+
+    The anchors of all cones are those of their union. Anchors that rows use together are grouped,
+    and each row goes to the group that fits it best.
+
+    Args:
+        key: a PRNG key.
+        X: (n, m) or a cube (..., m), of any kind that `solve` takes.
+        k: the number of anchors, of all cones together.
+        num_cones: the number of clusters, at most k.
+    """
+    if check_count("num_cones", num_cones) > check_count("k", k):
+        raise ValueError(f"num_cones={num_cones} is more than k={k}; each cone needs an anchor.")
+    source = as_source("X", X)
+    result = factorize(key, source, k)
+    groups = _group(result.weights, result.basis, num_cones)
+    labels = execute(
+        _label, matrix_of(source), result.basis, groups, per_row=True, cones=int(num_cones)
+    )
+    return Cones(labels, result.anchors, groups, result.basis)
+
+
+@jax.jit
+def _group(weights: Array, basis: Array, cones: int) -> Array:
+    """Merge groups by the mean cosine between their anchors' weights, until `cones` are left."""
+    k = len(basis)
+    lengths = normalize(basis)[1]
+    usage = normalize(normalize(weights.reshape(-1, k) * lengths[None, :])[0].T)[0]
+    affinity = inner(usage, usage)
+
+    def merge(_: Array, groups: Array) -> Array:
+        members = (arange(k)[:, None] == groups[None, :]).astype(basis.dtype)
+        sizes = jnp.sum(members, axis=1)
+        pairs = sizes[:, None] * sizes[None, :]
+        mean = inner(dot(members, affinity), members) / nonzero(pairs)
+        kept, gone = jnp.divmod(argmax(jnp.where(jnp.triu(pairs, 1) > 0, mean, -1).ravel()), k)
+        return jnp.where(groups == gone, kept, groups)
+
+    present = lengths > 0
+    groups = lax.fori_loop(0, count(present) - cones, merge, jnp.where(present, arange(k), -1))
+    # A group is named for its first anchor; number them from 0.
+    numbers = jnp.cumsum(groups == arange(k), dtype=jnp.int32) - 1
+    return jnp.where(present, numbers[groups], -1)
+
+
+def _label(matrix: Matrix, basis: Array, groups: Array, cones: int) -> Array:
+    frame = jnp.linalg.qr(normalize(basis)[0].T)[0].T
+    rows, rays = matrix.project(frame), inner(basis, frame)
+
+    def distances(cone: Array) -> Array:
+        return fit_rows(rows, jnp.where(groups[:, None] == cone, rays, 0), False)[1]
+
+    labels = argmax(-lax.map(distances, arange(cones)), 0)
+    return jnp.where(jnp.any(rows != 0, axis=1), labels, -1).reshape(matrix.layout[:-1])

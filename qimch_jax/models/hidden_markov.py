@@ -1,0 +1,220 @@
+"""Hidden Markov models in which each state has a symbol of its own (Stratos, Collins, Hsu, 2016)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qimch_jax.hull.solution import show
+from qimch_jax.hull.solve import MAX_ANCHORS
+from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
+from qimch_jax.matrix.checks import check_count, check_key, is_traced
+from qimch_jax.matrix.sparse import from_entries
+from qimch_jax.models.anchored import (
+    commonest,
+    distributions,
+    inverse_root,
+    recover,
+    top_eigenvectors,
+)
+from qimch_jax.records import record
+
+_STEPS = 100  # of a concave fit of the transitions, with the emissions fixed
+_SMOOTHING = 20  # added to each context's count, so that rare contexts are not blown up
+_FLOOR = 1e-10  # on a probability in decoding, so that no sequence is impossible
+
+
+@record
+class HMM:
+    """A hidden Markov model. A state that is not needed has anchor -1 and no probability.
+
+    Attributes:
+        start: (k,), the probability of each first state.
+        transitions: (k, k), from the row's state to the column's.
+        emissions: (k, symbols).
+        anchors: int32[k], the symbol that only that state emits.
+    """
+
+    start: Array
+    transitions: Array
+    emissions: Array
+    anchors: Array
+
+    def __repr__(self) -> str:
+        return f"HMM({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
+
+    def decode(self, tokens: Any, lengths: Any = None) -> Array:
+        """The likeliest states (Viterbi), one for each token. The arguments are as in `hmm`."""
+        tokens, first, _ = _check_sequences(tokens, lengths, self.emissions.shape[1])
+        return _viterbi(self, tokens, first)
+
+
+def hmm(
+    key: Array,
+    tokens: Any,
+    k: int,
+    *,
+    lengths: Any = None,
+    num_symbols: int | None = None,
+    num_candidates: int | None = None,
+    steps: int = 10,
+) -> HMM:
+    """Fit a hidden Markov model, assuming that each state has a symbol that no other emits.
+
+    A symbol's neighbours are then a mixture of the anchor symbols' neighbours.
+
+    Args:
+        key: a PRNG key.
+        tokens: integers from 0, all sequences end to end.
+        k: the number of states.
+        lengths: of the sequences; by default there is one.
+        num_symbols: by default the largest token plus one. It must be given under `jit`.
+        num_candidates: anchors are sought among this many commonest symbols. By default they are
+            20 k, and any others with 500 tokens.
+        steps: steps of Baum–Welch from the anchors' solution. 0 keeps it as it is.
+    """
+    key, k = check_key(key), check_count("k", k)
+    tokens, first, symbols = _check_sequences(tokens, lengths, num_symbols)
+    if k > min(symbols, MAX_ANCHORS):
+        raise ValueError(f"k={k} must be at most the {symbols} symbols, and at most {MAX_ANCHORS}.")
+    if not is_traced(first) and np.all(first):
+        raise ValueError("Every sequence has length 1, so tokens says nothing of transitions.")
+    candidates = (
+        None if num_candidates is None else check_count("num_candidates", num_candidates, k)
+    )
+    return _fit(key, tokens, first, k, symbols, candidates, check_count("steps", steps, 0))
+
+
+def _check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Array, Array, int]:
+    """The tokens, whether each begins a sequence, and the number of symbols."""
+    tokens = tokens if is_traced(tokens) else np.asarray(tokens)
+    if tokens.ndim != 1 or not tokens.size or not jnp.issubdtype(tokens.dtype, jnp.integer):
+        raise ValueError(
+            f"tokens must be a non-empty vector of integers, got {tokens.dtype} of shape "
+            f"{tokens.shape}; join sequences end to end, and pass lengths."
+        )
+    if symbols is None and is_traced(tokens):
+        raise TypeError("num_symbols must be given under jit, since it sets array shapes.")
+    symbols = check_count(
+        "num_symbols", max(int(tokens.max()), 0) + 1 if symbols is None else symbols
+    )
+    if not is_traced(tokens) and (tokens.min() < 0 or tokens.max() >= symbols):
+        raise ValueError(
+            f"tokens must be from 0 to {symbols - 1}, got values from {tokens.min()} to {tokens.max()}."
+        )
+    lengths = [len(tokens)] if lengths is None else lengths
+    if not is_traced(lengths):
+        lengths = np.asarray(lengths)
+        if (
+            lengths.dtype.kind not in "iu"
+            or lengths.ndim != 1
+            or lengths.min() < 0
+            or lengths.sum() != len(tokens)
+        ):
+            raise ValueError(
+                f"lengths must be a vector of counts that sum to the {len(tokens)} tokens, got "
+                f"{lengths.dtype} of shape {lengths.shape} with sum {lengths.sum()}."
+            )
+    starts = jnp.cumsum(jnp.asarray(lengths)) - jnp.asarray(lengths)
+    first = jnp.zeros(len(tokens), bool).at[starts].set(True, mode="drop")
+    return jnp.asarray(tokens, jnp.int32), first, symbols
+
+
+@jax.jit(static_argnums=(3, 4, 5, 6))
+def _fit(
+    key: Array,
+    tokens: Array,
+    first: Array,
+    k: int,
+    symbols: int,
+    candidates: int | None,
+    steps: int,
+) -> HMM:
+    basis_key, search_key = jax.random.split(key)
+    # Columns: the symbol before, or none; then the symbol after, or none.
+    before = jnp.where(first, symbols, jnp.roll(tokens, 1))
+    after = jnp.where(jnp.roll(first, -1), symbols, jnp.roll(tokens, -1))
+    columns = jnp.concatenate([before, after + symbols + 1])
+    pairs = from_entries(
+        jnp.ones(len(columns)), jnp.tile(tokens, 2), columns, (symbols, 2 * symbols + 2)
+    )
+    dtype = pairs.dtype
+    totals = jnp.zeros(symbols, dtype).at[tokens].add(1)
+    usable = commonest(totals, k, candidates)
+    scale = inverse_root(pairs.combine(jnp.ones((symbols, 1), dtype)) + _SMOOTHING)
+    trust = 1 / nonzero(totals)[:, None]
+
+    def multiply(rows: Array) -> Array:
+        return pairs.combine(pairs.project(rows * scale) * trust) * scale
+
+    # Twice the rank: in real text, the directions that tell states apart are not all the top ones.
+    basis = top_eigenvectors(basis_key, multiply, scale.shape[1], 2 * k, dtype)
+    contexts = pairs.project(basis * scale) / nonzero(totals)[:, None]
+    anchors, emissions, shares = recover(search_key, contexts, totals, usable, k)
+
+    # With the emissions known, the likelihood of adjacent pairs is concave in the states' joint law.
+    here, previous = emissions.T[tokens], emissions.T[jnp.roll(tokens, 1)]
+
+    def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, joint = state
+        chance = jnp.sum(dot(previous, joint) * here, axis=1)
+        joint = joint * einsum(
+            "ni,nj->ij", previous, here * jnp.where(first, 0, 1 / nonzero(chance))[:, None]
+        )
+        start = start * dot(jnp.where(first, 1 / nonzero(dot(here, start)), 0), here)
+        return distributions(start), joint / nonzero(jnp.sum(joint))
+
+    start, joint = lax.fori_loop(0, _STEPS, update, (shares, shares[:, None] * shares[None, :]))
+    # A state that was seen only at the ends of sequences may go anywhere.
+    stuck = (jnp.sum(joint, axis=1) == 0) & (anchors >= 0)
+    transitions = jnp.where(stuck[:, None], shares[None, :], distributions(joint))
+    model = HMM(start, transitions, emissions, anchors)
+    return lax.fori_loop(0, steps, lambda _, model: _baum_welch(model, tokens, first), model)
+
+
+def _baum_welch(model: HMM, tokens: Array, first: Array) -> HMM:
+    """One step of expectation-maximisation."""
+    likelihoods = model.emissions.T[tokens] + _FLOOR
+
+    def forward(belief: Array, item: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        prior = jnp.where(item[1], model.start, dot(belief, model.transitions))
+        belief = distributions(prior * item[0])
+        return belief, (belief, prior)
+
+    def backward(ratio: Array, item: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        belief, prior, is_last = item
+        posterior = distributions(belief * jnp.where(is_last, 1, dot(model.transitions, ratio)))
+        ratio = posterior / jnp.maximum(prior, _FLOOR**2)
+        return ratio, (posterior, ratio)
+
+    beliefs, priors = lax.scan(forward, model.start, (likelihoods, first))[1]
+    items = beliefs, priors, jnp.roll(first, -1)
+    posteriors, ratios = lax.scan(backward, model.start, items, reverse=True)[1]
+    moves = einsum("ni,nj->ij", jnp.roll(beliefs, 1, axis=0), jnp.where(first[:, None], 0, ratios))
+    return HMM(
+        distributions(dot(first.astype(posteriors.dtype), posteriors)),
+        distributions(model.transitions * (moves + _FLOOR)),
+        distributions(jax.ops.segment_sum(posteriors, tokens, model.emissions.shape[1]).T),
+        model.anchors,
+    )
+
+
+@jax.jit
+def _viterbi(model: HMM, tokens: Array, first: Array) -> Array:
+    start, transitions, emissions = (
+        jnp.log(p + _FLOOR) for p in (model.start, model.transitions, model.emissions)
+    )
+
+    def forward(scores: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        token, is_first = item
+        # A new sequence does not depend on the last state, so its pointer names the best one.
+        moves = scores[:, None] + jnp.where(is_first, start[None, :], transitions)
+        scores = jnp.max(moves, axis=0) + emissions[:, token]
+        return scores - jnp.max(scores), argmax(moves, 0)
+
+    scores, pointers = lax.scan(forward, jnp.zeros_like(start), (tokens, first))
+    return lax.scan(
+        lambda state, back: (back[state], state), argmax(scores), pointers, reverse=True
+    )[1]

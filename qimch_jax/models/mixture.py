@@ -1,0 +1,136 @@
+"""Multi-view mixtures: the reduction in which Y is not X (Zhou, Bilmes and Guestrin, 2014)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qimch_jax.hull.solution import show
+from qimch_jax.hull.solve import check_anchor_count, solve
+from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
+from qimch_jax.matrix.checks import check_count, check_key, is_traced
+from qimch_jax.matrix.convert import as_small_array
+from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.models.anchored import distributions
+from qimch_jax.records import record
+
+_CELLS_PER_COMPONENT = 12
+
+
+@record
+class Mixture:
+    """A mixture whose views are independent within a component.
+
+    Attributes:
+        means: for each view, (k, its columns).
+        proportions: (k,).
+        labels: int32[n], each sample's likeliest component.
+        anchors: int32[k], the sample that stood for each component; -1 for one not needed.
+    """
+
+    means: tuple[Array, ...]
+    proportions: Array
+    labels: Array
+    anchors: Array
+
+    def __repr__(self) -> str:
+        return (
+            f"Mixture(means=({', '.join(map(show, self.means))}), proportions="
+            f"{show(self.proportions)}, anchors={show(self.anchors)})"
+        )
+
+
+def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 30) -> Mixture:
+    """Fit a mixture to three or more views of the same samples, independent within a component.
+
+    Averaged over samples that are alike in the other views, the outer product of the first two is a
+    non-negative mix of the components' outer products of means. These averages are X, each sample's
+    own outer product is a row of Y, and the anchors are samples near the means.
+
+    Args:
+        key: a PRNG key.
+        views: matrices with a row for each sample. The first two must each tell the means apart.
+        k: the number of components.
+        steps: steps of expectation-maximisation from the anchors, with Gaussian noise whose
+            variance is one for each column. They average away the anchors' own noise.
+    """
+    if not isinstance(views, list | tuple) or len(views) < 3:
+        raise ValueError(
+            "views must be a list of at least three matrices; split the columns in three."
+        )
+    arrays = tuple(as_small_array(f"views[{i}]", view) for i, view in enumerate(views))
+    if any(a.ndim != 2 or len(a) != len(arrays[0]) for a in arrays):
+        shapes = [a.shape for a in arrays]
+        raise ValueError(
+            f"views must be matrices with the same number of rows, got shapes {shapes}."
+        )
+    k = check_anchor_count(k, Dense(arrays[0]), None)
+    for i, view in enumerate(arrays):
+        if not is_traced(view) and not np.isfinite(view).all():
+            raise_nonfinite(f"views[{i}]", Dense(view), "drop that sample from every view")
+    key, steps = check_key(key), check_count("steps", steps, 0)
+    cell_key, search_key = jax.random.split(key)
+    moments, products = _moments(cell_key, arrays, k)
+    return _polish(arrays, solve(search_key, moments, products, k).anchors, steps)
+
+
+def _standardize(views: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    """All columns side by side with mean 0 and variance 1, and their means and deviations."""
+    data = jnp.concatenate(views, axis=1)
+    data = data.astype(Dense(data).dtype)
+    center = jnp.mean(data, axis=0, keepdims=True)
+    scale = peak((data - center).T)[None, :]
+    deviation = scale * nonzero(jnp.std((data - center) / scale, axis=0, keepdims=True))
+    return (data - center) / deviation, center, deviation
+
+
+@jax.jit(static_argnames="k")
+def _moments(key: Array, views: tuple[Array, ...], k: int) -> tuple[Array, Array]:
+    data, n = _standardize(views)[0], len(views[0])
+    parts = jnp.split(data, np.cumsum([view.shape[1] for view in views[:2]]), axis=1)
+
+    def reduce(i: int) -> Array:
+        """In the directions that the other views share, which are the means', with a 1 added."""
+        others = jnp.concatenate(parts[:i] + parts[i + 1 :], axis=1)
+        shared = jnp.linalg.svd(einsum("na,nb->ab", parts[i], others), full_matrices=False)[0]
+        reduced = dot(parts[i], shared[:, : max(k - 1, 1)])
+        reduced = reduced * lax.rsqrt(nonzero(jnp.mean(squares(reduced))))
+        return jnp.pad(reduced, ((0, 0), (0, 1)), constant_values=1)
+
+    first, second, rest = map(reduce, range(3))
+    products = (first[:, :, None] * second[:, None, :]).reshape(n, -1)
+    cells = min(_CELLS_PER_COMPONENT * k, n)
+    centers = rest[jax.random.choice(key, n, (cells,), replace=False)]
+    cell = argmax(2 * inner(rest, centers) - squares(centers)[None, :])
+    sizes = jax.ops.segment_sum(jnp.ones(n, data.dtype), cell, cells)
+    # Sums over the root of the count all have noise of one size.
+    return jax.ops.segment_sum(products, cell, cells) * lax.rsqrt(nonzero(sizes))[:, None], products
+
+
+@jax.jit(static_argnames="steps")
+def _polish(views: tuple[Array, ...], anchors: Array, steps: int) -> Mixture:
+    data, center, deviation = _standardize(views)
+    cuts = np.cumsum([view.shape[1] for view in views[:-1]])
+
+    def posterior(means: Array, proportions: Array, precision: Array) -> Array:
+        weighted = means * precision[None, :]
+        prior = jnp.log(proportions) - jnp.sum(weighted * means, axis=1) / 2
+        return jax.nn.softmax(inner(data, weighted) + prior[None, :])
+
+    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shares = posterior(*state)
+        sizes = jnp.sum(shares, axis=0)
+        means = einsum("nk,nm->km", shares, data) / nonzero(sizes)[:, None]
+        proportions = distributions(sizes)
+        return means, proportions, 1 / jnp.maximum(1 - dot(proportions, means**2), 1e-4)
+
+    # The anchors were chosen for their first two views, so only those count at first.
+    chosen = jnp.asarray(np.arange(data.shape[1]) < cuts[1], data.dtype)
+    state = data[anchors], distributions((anchors >= 0).astype(data.dtype)), 4 * chosen
+    state = lax.fori_loop(0, steps + 1, step, state)
+    means = tuple(jnp.split(center + deviation * state[0], cuts, axis=1))
+    return Mixture(means, state[1], argmax(posterior(*state)), anchors)

@@ -1,0 +1,138 @@
+"""Topics from anchor words (Arora et al., 2013)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qimch_jax.hull.solution import show
+from qimch_jax.hull.solve import MAX_ANCHORS
+from qimch_jax.linalg.products import nonzero
+from qimch_jax.loops import compiling
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_count, check_key, is_traced
+from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.models.anchored import (
+    commonest,
+    distributions,
+    inverse_root,
+    recover,
+    top_eigenvectors,
+)
+from qimch_jax.records import record
+from qimch_jax.sampling.index import as_source, matrix_of
+
+_MIXTURE_STEPS = 15
+
+
+@record
+class Topics:
+    """A topic model.
+
+    Attributes:
+        topics: (k, words), the probability of each word in each topic.
+        anchors: int32[k], a word for each topic that marks it alone; -1 for a topic not needed.
+        mixtures: (documents, k), each topic's share of each document; zero for an empty one.
+    """
+
+    topics: Array
+    anchors: Array
+    mixtures: Array
+
+    def __repr__(self) -> str:
+        return f"Topics({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
+
+    def top_words(self, count: int = 10, vocabulary: Sequence[str] | None = None) -> Any:
+        """(k, count): each topic's likeliest words, as column numbers or from `vocabulary`."""
+        words = self.topics.shape[1]
+        top = jax.lax.top_k(self.topics, min(check_count("count", count), words))[1]
+        if vocabulary is None:
+            return top
+        if len(vocabulary) != words:
+            raise ValueError(f"vocabulary must have {words} words, got {len(vocabulary)}.")
+        return np.asarray(vocabulary)[np.asarray(top)]
+
+
+def topics(
+    key: Array, counts: Any, k: int, *, num_candidates: int | None = None, steps: int = 30
+) -> Topics:
+    """Find k topics, assuming that each has a word that no other topic uses.
+
+    The words that occur with a given word are then a mixture of those that occur with the anchor
+    words. The words × words matrix is only ever multiplied by, never formed.
+
+    Args:
+        key: a PRNG key.
+        counts: (documents, words), non-negative; sparse or dense.
+        k: the number of topics.
+        num_candidates: anchors are sought among this many commonest words. By default they are
+            20 k, and any others with 500 tokens.
+        steps: steps of expectation-maximisation from the anchors' solution. 0 keeps it as it is.
+    """
+    key, matrix = check_key(key), matrix_of(as_source("counts", counts)).on_device()
+    k, steps = check_count("k", k), check_count("steps", steps, 0)
+    if len(matrix.layout) != 2 or k > min(matrix.shape[1], MAX_ANCHORS):
+        raise ValueError(
+            f"counts must be documents × words, with k at most the words and at most {MAX_ANCHORS}; "
+            f"got shape {matrix.layout} and k={k}."
+        )
+    candidates = (
+        None if num_candidates is None else check_count("num_candidates", num_candidates, k)
+    )
+    if not is_traced(matrix) and not compiling():
+        raise_nonfinite("counts", matrix, "replace it by a count")
+        if execute(_has_negative, matrix):
+            raise ValueError("counts must not be negative; pass counts, not centred features.")
+    per_row = Topics(False, False, True)  # type: ignore[arg-type]
+    result = execute(_fit, key, matrix, per_row=per_row, k=k, candidates=candidates, steps=steps)
+    if not is_traced(result) and result.anchors[0] < 0:
+        raise ValueError("No document has two words, so counts says nothing of which go together.")
+    return result
+
+
+def _has_negative(matrix: Matrix) -> Array:
+    return matrix.has_negative()
+
+
+def _fit(key: Array, counts: Matrix, k: int, candidates: int | None, steps: int) -> Topics:
+    basis_key, search_key = jax.random.split(key)
+    words = counts.shape[1]
+    lengths = counts.project(jnp.ones((1, words), counts.dtype))
+    # A document has n (n − 1) pairs of different tokens, and should weigh as its n tokens do.
+    per_pair = jnp.where(lengths > 1, 1 / nonzero(lengths - 1), 0)
+    totals, with_itself = counts.combine(jnp.hstack([per_pair * (lengths - 1), per_pair]))[:, None]
+    scale = inverse_root(totals)
+
+    def multiply(rows: Array) -> Array:
+        """By the co-occurrence matrix, with both sides scaled."""
+        rows = rows * scale
+        return (counts.combine(counts.project(rows) * per_pair) - rows * with_itself) * scale
+
+    basis = top_eigenvectors(basis_key, multiply, words, k, counts.dtype)
+    contexts = (multiply(basis) * scale).T
+    usable = commonest(totals[0], k, candidates) & ~counts.has_negative()
+    anchors, found, shares = recover(search_key, contexts, totals[0], usable, k)
+
+    def update(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, mixtures = state
+        ratios = counts.divided(mixtures, found + 1e-12)[0]
+        moved = distributions(found * ratios.combine(mixtures))
+        # The mixtures settle first, or they would drag the topics toward their own start.
+        return jnp.where(step < _MIXTURE_STEPS, found, moved), distributions(
+            mixtures * ratios.project(found)
+        )
+
+    # Multiplicative steps cannot leave zero, so let every topic try every word.
+    if steps:
+        found = jnp.where(
+            anchors[:, None] >= 0,
+            0.9 * found + 0.1 * distributions(counts.combine(jnp.ones_like(lengths))),
+            0,
+        )
+    start = found, jnp.sign(lengths) * shares[None, :]
+    found, mixtures = jax.lax.fori_loop(0, _MIXTURE_STEPS + steps, update, start)
+    return Topics(found, anchors, mixtures)

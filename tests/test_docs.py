@@ -1,0 +1,57 @@
+"""Every snippet in the README and the manual runs, and so does every example."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+import qimch_jax as qimch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
+
+# What each must print. multi_host.py needs two processes, and runs in test_sharded.py.
+EXAMPLES = {
+    "indian_pines.py": r"residual 0\.0\d+, status APPROXIMATE\nsaved",
+    "latent_models.py": r"(?s)symbols \[0, 3\].*proportions \[0\.(19|2).*cones (9[5-9]|100)% right",
+    "library_unmixing.py": "recovered 100%",
+    "recommendation.py": r"anchor users +0\.[1-9]",
+    "reuters_topics.py": r"(?m)^\[\w+\] .*\bpope\b",
+    "svm_coreset.py": r"150 anchors +0\.[89]",
+    "training_step.py": r"lower by a factor of \d{3}",
+}
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.name)
+def test_snippets_run(page, capsys):
+    code = "\n".join(SNIPPET.findall(page.read_text()))
+    exec(compile(code, page.name, "exec"), {})
+    assert "assert" in code or capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_run(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_nothing_is_left_out():
+    assert {path.name for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "multi_host.py"}
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for module in (qimch, qimch.datasets, qimch.models, qimch.sampling):
+        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

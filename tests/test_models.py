@@ -1,0 +1,132 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from planted import K, M, N, noisy
+from scipy.optimize import linear_sum_assignment
+from sklearn.mixture import GaussianMixture
+
+from qimch_jax import models
+
+KEY = jax.random.key(0)
+
+
+def accuracy(labels, truth):
+    table = np.zeros((max(labels) + 1, max(truth) + 1))
+    np.add.at(table, (np.asarray(labels), truth), 1)
+    return table[linear_sum_assignment(-table)].sum() / len(truth)
+
+
+def anchored(rng, k, words):
+    """Distributions over words, each with a word of its own."""
+    rows, anchors = rng.dirichlet(np.full(words, 0.3), k), rng.choice(words, k, replace=False)
+    rows[:, anchors] = 0.15 * np.eye(k)
+    return rows / rows.sum(axis=1, keepdims=True), anchors
+
+
+def test_planted_topics():
+    rng = np.random.default_rng(0)
+    truth, anchors = anchored(rng, 5, 300)
+    mixtures = rng.dirichlet(np.full(5, 0.3), 3000)
+    counts = rng.multinomial(150, mixtures @ truth)
+    counts[7] = 0
+    result = models.topics(KEY, scipy.sparse.csr_array(counts), 5)
+    order = np.argmax(np.asarray(result.topics)[:, anchors], axis=0)
+    assert sorted(order) == list(range(5))
+    assert np.abs(result.topics[order] - truth).sum(axis=1).max() < 0.1
+    assert np.all(
+        truth[range(5), result.anchors[order]] > 0.9 * truth[:, result.anchors[order]].sum(0)
+    )
+    assert (
+        np.abs(result.mixtures[:, order] - mixtures).mean() < 0.03 and not result.mixtures[7].any()
+    )
+    assert result.top_words(1, np.arange(300) + 1000)[order, 0].tolist() == list(
+        truth.argmax(1) + 1000
+    )
+    with pytest.raises(ValueError, match="negative"):
+        models.topics(KEY, -counts, 5)
+
+
+def test_topics_on_blog_posts(real):
+    counts = real("kos")["X"]
+    top = np.asarray(models.topics(KEY, scipy.sparse.csr_array(counts), 20).top_words())
+    scores = []
+    for words in top:
+        present = (counts[:, words] > 0).astype(float)
+        joint = present.T @ present / len(present) + 1e-12
+        for i, j in itertools.combinations(range(10), 2):
+            scores.append(np.log(joint[i, j] / joint[i, i] / joint[j, j]) / -np.log(joint[i, j]))
+    assert np.mean(scores) >= 0.17 and len(set(top.ravel())) >= 0.6 * top.size
+
+
+def test_planted_hidden_markov_model():
+    rng = np.random.default_rng(0)
+    emissions, anchors = anchored(rng, 4, 30)
+    start, transitions = rng.dirichlet(np.ones(4)), 0.5 * np.eye(4)[[1, 2, 3, 0]]
+    transitions += 0.5 * rng.dirichlet(np.ones(4), 4)
+
+    def sample(rows):
+        return (rows.cumsum(axis=-1) > rng.random((*rows.shape[:-1], 1))).argmax(axis=-1)
+
+    states = [sample(np.tile(start, (20_000, 1)))]
+    for _ in range(9):
+        states.append(sample(transitions[states[-1]]))
+    tokens, lengths = sample(emissions[np.array(states).T]).ravel(), np.full(20_000, 10)
+    model = models.hmm(KEY, tokens, 4, lengths=lengths, steps=2)
+    order = np.argmax(np.asarray(model.emissions)[:, anchors], axis=0)
+    np.testing.assert_allclose(model.emissions[order], emissions, atol=0.02)
+    np.testing.assert_allclose(model.transitions[order][:, order], transitions, atol=0.03)
+    np.testing.assert_allclose(model.start[order], start, atol=0.03)
+
+    def best_path(symbols):
+        def chance(path):
+            moves = np.prod([transitions[a, b] for a, b in itertools.pairwise(path)])
+            return start[path[0]] * moves * emissions[path, symbols].prod()
+
+        return list(max(itertools.product(range(4), repeat=len(symbols)), key=chance))
+
+    true_model = models.HMM(start, transitions, emissions, anchors)
+    expected = best_path(tokens[:5]) + best_path(tokens[5:6]) + best_path(tokens[6:10])
+    assert true_model.decode(tokens[:10], [5, 1, 4]).tolist() == expected
+    with pytest.raises(ValueError, match="sum to the 10 tokens"):
+        model.decode(tokens[:10], [5, 4])
+    with pytest.raises(ValueError, match="from 0 to 29"):
+        model.decode([30])
+
+
+def test_parts_of_speech(real):
+    data = real("pos_english_pud")
+    model = models.hmm(KEY, data["tokens"], 17, lengths=data["lengths"])
+    states = np.asarray(model.decode(data["tokens"], data["lengths"]))
+    right = sum(np.bincount(data["tags"][states == state]).max() for state in set(states))
+    assert right / len(states) >= 0.5
+
+
+def test_multiview_mixture_beside_em():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        means, proportions = rng.normal(size=(5, 30)), rng.dirichlet(np.full(5, 8))
+        truth = rng.choice(5, 1000, p=proportions)
+        data = means[truth] + 1.2 * rng.normal(size=(1000, 30))
+        result = models.multiview_mixture(KEY, np.split(data, 3, axis=1), 5)
+        rival = GaussianMixture(5, covariance_type="diag", n_init=10, random_state=0)
+        assert accuracy(result.labels, truth) >= accuracy(rival.fit_predict(data), truth) - 0.02
+        gaps = np.abs(means[:, None] - np.hstack(result.means)[None]).mean(axis=2)
+        assert gaps.min(axis=1).max() < 0.15
+        np.testing.assert_allclose(result.proportions[gaps.argmin(axis=1)], proportions, atol=0.04)
+    with pytest.raises(ValueError, match="three"):
+        models.multiview_mixture(KEY, [data, data], 5)
+
+
+def test_clustering_of_cones():
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        cone_of_anchor, truth = np.repeat([0, 1, 2], [2, 3, 5]), rng.integers(3, size=N)
+        weights = rng.exponential(size=(N, K)) * (truth[:, None] == cone_of_anchor)
+        result = models.cluster_cones(KEY, noisy(rng, weights @ rng.random((K, M)), 0.02), K, 3)
+        assert accuracy(result.labels, truth) >= 0.95
+        assert sorted(np.bincount(result.anchor_labels)) == [2, 3, 5]
+    with pytest.raises(ValueError, match="num_cones=4"):
+        models.cluster_cones(KEY, weights, 3, 4)

@@ -19,7 +19,7 @@ from benchmarks.peers import spa
 
 
 def anonymous_peak(function: Callable[[], Any]) -> tuple[float, float, Any]:
-    """The most anonymous memory, in GB, that the process held during a call; its time; its result."""
+    """The most anonymous memory, in GB, held during a call; the time; and the result."""
     peak, done = 0.0, threading.Event()
 
     def watch() -> None:
@@ -50,7 +50,11 @@ def host_array() -> Row:
     X, labels = planted(100_000, 2000, 20)
     X, key = X.copy(), jax.random.key(0)  # as NumPy would allocate it, not aligned
     times = race({"ours": lambda: qimch.solve(key, X, None, 20), "SPA": lambda: spa(X, 20)}, 7)
-    row = {"solve s": times["ours"], "NumPy SPA s": times["SPA"], "× SPA": times["SPA"] / times["ours"]}
+    row = {
+        "solve s": times["ours"],
+        "NumPy SPA s": times["SPA"],
+        "× SPA": times["SPA"] / times["ours"],
+    }
     return row | {"recovery": recovery(qimch.solve(key, X, None, 20).anchors, labels)}
 
 
@@ -76,7 +80,9 @@ def sparse_matrix() -> Row:
     basis = scipy.sparse.csr_array((rng.uniform(0.1, 1, 20 * k), places), (k, m), np.float32)
     labels = np.full(n, -1)
     labels[rng.choice(n, k, replace=False)] = np.arange(k)
-    used = np.where(labels[:, None] >= 0, labels[:, None], rng.random((n, k)).argsort(axis=1)[:, :3])
+    used = np.where(
+        labels[:, None] >= 0, labels[:, None], rng.random((n, k)).argsort(axis=1)[:, :3]
+    )
     places = np.repeat(np.arange(n), 3), used.ravel()
     X = scipy.sparse.csr_array((rng.uniform(0.1, 1, 3 * n), places), (n, k), np.float32) @ basis
 

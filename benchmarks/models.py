@@ -37,7 +37,10 @@ def topics() -> list[Row]:
     runners = {
         "topics": (5, lambda seed: models.topics(KEYS[seed], sparse, 20).topics),
         "topics, steps=0": (5, lambda seed: models.topics(KEYS[seed], sparse, 20, steps=0).topics),
-        "scikit-learn LDA": (1, lambda s: LatentDirichletAllocation(20, random_state=s).fit(sparse).components_),
+        "scikit-learn LDA": (
+            1,
+            lambda s: LatentDirichletAllocation(20, random_state=s).fit(sparse).components_,
+        ),
         "scikit-learn NMF": (1, lambda s: NMF(20, random_state=s).fit(sparse).components_),
         "anchortopics": (1, lambda _: OTFR(20).fit(sparse).components_),
     }
@@ -63,7 +66,12 @@ def tagging() -> list[Row]:
     seconds = timed(lambda: rival.fit(tokens[:, None], lengths))[0]
     theirs = accuracy(rival.predict(tokens[:, None], lengths))
     return [
-        {"method": "hmm", "accuracy": np.median(scores), "worst": min(scores), "s": np.median([t for t, _ in ours])},
+        {
+            "method": "hmm",
+            "accuracy": np.median(scores),
+            "worst": min(scores),
+            "s": np.median([t for t, _ in ours]),
+        },
         {"method": "hmmlearn, 50 steps", "accuracy": theirs, "s": seconds},
     ]
 
@@ -76,14 +84,20 @@ def planted_chain() -> list[Row]:
     emissions /= emissions.sum(axis=1, keepdims=True)
     transitions = 0.5 * np.eye(k)[rng.permutation(k)] + 0.5 * rng.dirichlet(np.ones(k), k)
     truth = CategoricalHMM(k)
-    truth.startprob_, truth.transmat_, truth.emissionprob_ = np.full(k, 1 / k), transitions, emissions
+    truth.startprob_, truth.transmat_, truth.emissionprob_ = (
+        np.full(k, 1 / k),
+        transitions,
+        emissions,
+    )
     tokens = truth.sample(500_000, random_state=0)[0][:, 0]
     for size in (5000, 50_000, 500_000):
         model = models.hmm(KEYS[0], tokens[:size], k, num_symbols=40)
         gaps = np.abs(emissions[:, None] - np.asarray(model.emissions)[None]).sum(axis=2)
         order = linear_sum_assignment(gaps)[1]
         moves = np.abs(model.transitions[order][:, order] - transitions).sum(axis=1).mean()
-        rows.append({"tokens": size, "emission L1": gaps[range(k), order].mean(), "transition L1": moves})
+        rows.append(
+            {"tokens": size, "emission L1": gaps[range(k), order].mean(), "transition L1": moves}
+        )
     return rows
 
 
@@ -101,7 +115,9 @@ def mixture(deviation: float) -> Row:
         truth = rng.choice(6, 5000, p=proportions)
         data = means[truth] + deviation * rng.normal(size=(5000, 30))
         ours = models.multiview_mixture(jax.random.key(seed), np.split(data, 3, axis=1), 6)
-        rival = GaussianMixture(6, covariance_type="diag", n_init=10, random_state=0).fit_predict(data)
+        rival = GaussianMixture(6, covariance_type="diag", n_init=10, random_state=0).fit_predict(
+            data
+        )
         error = np.abs(means[:, None] - np.hstack(ours.means)[None]).mean(axis=2).min(axis=1).mean()
         scores.append((matched(np.asarray(ours.labels), truth), matched(rival, truth), error))
     names = "multiview_mixture", "EM, 10 restarts", "error in our means"

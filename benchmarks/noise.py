@@ -16,9 +16,15 @@ K = 20
 mixtures = partial(dirichlet, n=210, m=40, k=K, concentration=0.5)
 FAMILIES = {
     "Middle points": (middle_points, [0, 0.1, 0.2, 0.3, 0.4, 0.5]),
-    "Middle points, condition 1e3": (partial(middle_points, condition=1e3), [0, 0.1, 0.2, 0.3, 0.4, 0.5]),
+    "Middle points, condition 1e3": (
+        partial(middle_points, condition=1e3),
+        [0, 0.1, 0.2, 0.3, 0.4, 0.5],
+    ),
     "Dirichlet": (mixtures, [0, 0.1, 0.2, 0.3, 0.4, 0.5]),
-    "Dirichlet, condition 1e3": (partial(mixtures, condition=1e3), [0, 0.003, 0.01, 0.03, 0.06, 0.1]),
+    "Dirichlet, condition 1e3": (
+        partial(mixtures, condition=1e3),
+        [0, 0.003, 0.01, 0.03, 0.06, 0.1],
+    ),
 }
 METHODS = {
     "qimch_jax": lambda X, seed: qimch.solve(jax.random.key(seed), X, None, K).anchors,
@@ -40,7 +46,10 @@ def main() -> None:
             problems = [make(jax.random.key(seed), noise=level) for seed in range(args.seeds)]
             rates = {
                 name: np.mean(
-                    [recovery_rate(run(np.asarray(p.X), i), p.anchors) for i, p in enumerate(problems)]
+                    [
+                        recovery_rate(run(np.asarray(p.X), i), p.anchors)
+                        for i, p in enumerate(problems)
+                    ]
                 )
                 for name, run in METHODS.items()
             }
@@ -48,7 +57,14 @@ def main() -> None:
         report.table(title, rows)
         for name in METHODS:
             first = name == "qimch_jax"
-            ax.plot(levels, [row[name] for row in rows], "o-", label=name, zorder=2 + first, lw=1.2 + first)
+            ax.plot(
+                levels,
+                [row[name] for row in rows],
+                "o-",
+                label=name,
+                zorder=2 + first,
+                lw=1.2 + first,
+            )
         ax.set(title=title, xlabel="noise", ylabel="recovery rate")
     axes[0, 0].legend(frameon=False)
     report.save(figure)

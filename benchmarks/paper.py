@@ -16,7 +16,10 @@ from qimch_jax.datasets import paper, recovery_rate
 K = 10
 SAMPLES = [500, 1000, 2000, 4000, 8000]
 NOISES = [0, 1e-4, 3e-4, 6e-4, 1e-3, 2e-3, 0.1, 0.5, 2]
-PANELS = {"The paper's noise": [0, 0.1, 0.5, 2], "Noise that the signal survives": [1e-4, 6e-4, 1e-3, 2e-3]}
+PANELS = {
+    "The paper's noise": [0, 0.1, 0.5, 2],
+    "Noise that the signal survives": [1e-4, 6e-4, 1e-3, 2e-3],
+}
 
 
 @partial(jax.jit, static_argnames="samples")
@@ -33,8 +36,12 @@ def experiment(seeds: int) -> list[Row]:
             rates, errors = [], []
             for seed in range(seeds):
                 data, key = paper(jax.random.key(seed), noise=noise), jax.random.key(1000 + seed)
-                rates.append(recovery_rate(qimch.solve(key, data.X, None, K, method).anchors, data.anchors))
-                errors.append(reconstruction_error(key, data.X, name) if name in methods else np.nan)
+                rates.append(
+                    recovery_rate(qimch.solve(key, data.X, None, K, method).anchors, data.anchors)
+                )
+                errors.append(
+                    reconstruction_error(key, data.X, name) if name in methods else np.nan
+                )
             row = {"method": name, "noise": noise, "rate": np.mean(rates), "rate sd": np.std(rates)}
             rows.append(row | {"error": np.mean(errors), "error sd": np.std(errors)})
     return rows
@@ -51,7 +58,11 @@ def draw(rows: list[Row]) -> Any:
                 ax.fill_between(SAMPLES, mean - spread, mean + spread, color=f"C{i}", alpha=0.15)
             left.axhline(at["dca"]["rate"], color=f"C{i}", linestyle="--", linewidth=1)
             left.plot(9500, at["verified"]["rate"], "*", color=f"C{i}", markersize=11)
-        left.set(title=f"{title} (dashed: DCA; star: default)", ylabel="recovery rate", ylim=(-0.05, 1.05))
+        left.set(
+            title=f"{title} (dashed: DCA; star: default)",
+            ylabel="recovery rate",
+            ylim=(-0.05, 1.05),
+        )
         right.set(ylabel="‖Ṽ Ṽᵀ X − X‖", yscale="log")
         right.legend(frameon=False, ncols=2)
         for ax in (left, right):
@@ -68,7 +79,10 @@ def defaults() -> list[Row]:
     return [
         {
             name: np.mean(
-                [recovery_rate(qimch.solve(key, p.X, None, K, method).anchors, p.anchors) for key, p in problems]
+                [
+                    recovery_rate(qimch.solve(key, p.X, None, K, method).anchors, p.anchors)
+                    for key, p in problems
+                ]
             )
             for name, method in methods.items()
         }
@@ -84,7 +98,9 @@ def main() -> None:
     rows = experiment(args.seeds)
     report.content["Experiment"] = rows
     report.save(draw(rows))
-    rates = [{"μ": mu} | {str(r["method"]): r["rate"] for r in rows if r["noise"] == mu} for mu in NOISES]
+    rates = [
+        {"μ": mu} | {str(r["method"]): r["rate"] for r in rows if r["noise"] == mu} for mu in NOISES
+    ]
     report.table("Recovery against s", rates)
     for title, measure in theorems.MEASUREMENTS.items():
         report.table(title, measure())

@@ -39,12 +39,16 @@ METHODS: dict[str, Callable[[np.ndarray, int, int], np.ndarray]] = {
 }
 
 
-def abundance_error(X: np.ndarray, basis: np.ndarray, truth: np.ndarray, shares: np.ndarray) -> float:
+def abundance_error(
+    X: np.ndarray, basis: np.ndarray, truth: np.ndarray, shares: np.ndarray
+) -> float:
     """The root mean square error of the shares, with each basis row scaled as its match is."""
     rays, lengths = basis / np.linalg.norm(basis, axis=1)[:, None], np.linalg.norm(truth, axis=1)
     order = linear_sum_assignment(-truth / lengths[:, None] @ rays.T)[1]
     weights = np.asarray(qimch.weights(X, rays[order] * lengths[:, None]))
-    return np.sqrt(np.mean((weights / weights.sum(axis=1, keepdims=True).clip(1e-30) - shares) ** 2))
+    return np.sqrt(
+        np.mean((weights / weights.sum(axis=1, keepdims=True).clip(1e-30) - shares) ** 2)
+    )
 
 
 def unmix(name: str) -> list[Row]:
@@ -53,7 +57,9 @@ def unmix(name: str) -> list[Row]:
     rows = []
     for method, run in METHODS.items():
         run(X, len(truth), 0)
-        times, bases = zip(*(timed(lambda s=s, run=run: run(X, len(truth), s)) for s in range(5)), strict=True)
+        times, bases = zip(
+            *(timed(lambda s=s, run=run: run(X, len(truth), s)) for s in range(5)), strict=True
+        )
         row = {"scene": name, "method": method}
         row["angle °"] = np.median([spectral_angle(basis, truth) for basis in bases])
         if "abundances" in data:
@@ -81,7 +87,10 @@ def time_weights(library: np.ndarray) -> Row:
     times = race({"ours": lambda: qimch.weights(on_device, basis), "SciPy": loop}, 3)
     missed = np.linalg.norm(rows - np.asarray(qimch.weights(X, basis), float) @ columns.T, axis=1)
     row = {"weights s": times["ours"], "SciPy loop s": times["SciPy"]}
-    return row | {"× SciPy": times["SciPy"] / times["ours"], "worst excess": np.max(missed / loop() - 1)}
+    return row | {
+        "× SciPy": times["SciPy"] / times["ours"],
+        "worst excess": np.max(missed / loop() - 1),
+    }
 
 
 def pick_minerals(library: np.ndarray, decibels: float) -> Row:
@@ -97,7 +106,12 @@ def pick_minerals(library: np.ndarray, decibels: float) -> Row:
         seconds, solution = timed(lambda X=X, s=seed: qimch.solve(jax.random.key(s), X, Y, 9))
         rates.append(recovery_rate(solution.anchors, truth))
         times.append(seconds)
-    return {"dB": decibels, "library rows": len(Y), "recovery": np.mean(rates), "s": np.median(times)}
+    return {
+        "dB": decibels,
+        "library rows": len(Y),
+        "recovery": np.mean(rates),
+        "s": np.median(times),
+    }
 
 
 def main() -> None:

@@ -53,7 +53,9 @@ def compare(shape: str, repeats: int, thorough: bool) -> Row:
         if m >= 1000:
             runners["sketched"] = partial(compiled(k, "sketched", X)[1], key, X)
     wrong = [name for name, run in runners.items() if recovery(run(), labels) < 1]
-    times = race(runners | {"read": partial(read, X), "index": partial(qimch.build_index, X)}, repeats)
+    times = race(
+        runners | {"read": partial(read, X), "index": partial(qimch.build_index, X)}, repeats
+    )
     times |= dict.fromkeys(wrong, np.nan)  # a time counts only if every anchor is right
     baseline, ours = np.nanmin([times["numpy"], times["jax"]]), times["verified"]
 
@@ -88,7 +90,9 @@ def sublinear(n: int, repeats: int) -> Row:
     row = {"n": n, "sampled ms": 1e3 * times["ours"]}
     row["× SPA"] = min(times["numpy"], times["jax"]) / times["ours"]
     row["subsampled SPA ms"] = 1e3 * times["rival"]
-    row["copies: found"] = f"{recovery(sampled(index), labels):.0%} / {recovery(rival(X), labels):.0%}"
+    row["copies: found"] = (
+        f"{recovery(sampled(index), labels):.0%} / {recovery(rival(X), labels):.0%}"
+    )
 
     del host, X, index, runners
     host, labels = planted(n, m, k)
@@ -114,7 +118,10 @@ def cold(shape: str, report: Report) -> Row:
 
 def draw(rows: list[Row], sampled: list[Row]) -> Any:
     rows = [row for row in rows if row["n × m, k"].endswith("× 200, 10")]
-    points = [(int(r["n × m, k"].split()[0].replace(",", "")), r["SPA ms"], r["verified ms"]) for r in rows]
+    points = [
+        (int(r["n × m, k"].split()[0].replace(",", "")), r["SPA ms"], r["verified ms"])
+        for r in rows
+    ]
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     theirs = {r["n"]: r["sampled ms"] * r["× SPA"] for r in sampled} | {n: t for n, t, _ in points}
     ax.loglog(*zip(*sorted(theirs.items()), strict=True), "o-", color="0.4", label="SPA")

@@ -36,9 +36,18 @@ def total_variation() -> list[Row]:
     for s in (30, 125, 500, 8000):
         draws = [jax.device_get(run(jax.random.key(seed), X, s)) for seed in range(5)]
         exact = np.mean([distance(V @ V.T @ X @ B.T) for V, _ in draws])
-        rows.append({"s": s, "exact q": exact, "estimated q": np.mean([distance(V @ q.T) for V, q in draws])})
+        rows.append(
+            {
+                "s": s,
+                "exact q": exact,
+                "estimated q": np.mean([distance(V @ q.T) for V, q in draws]),
+            }
+        )
     values = np.linalg.svd(X, compute_uv=False)
-    options = {"condition": values[0] / values[9], "frobenius_norm": np.linalg.norm(values) / values[0]}
+    options = {
+        "condition": values[0] / values[9],
+        "frobenius_norm": np.linalg.norm(values) / values[0],
+    }
     asked = qimch.theorem_sizes(500, 500, 10, anchor_mass=0.01, gap=0.005, **options).num_samples
     return [*rows, {"s": f"{asked:.0e} (the theorem's, for 0.1)"}]
 
@@ -71,8 +80,12 @@ def entries_read() -> list[Row]:
     for n, m in [(50_000, 256), (500_000, 256), (50_000, 2560)]:
         X, labels = planted(n, m, 10)
         index, total = qimch.build_index(X), 0
-        found = recovery_rate(qimch.solve(KEY, index, None, 10, settings).anchors, np.flatnonzero(labels >= 0))
-        rows.append({"n": n, "m": m, "entries read": total, "÷ n m": total / X.size, "recovery": found})
+        found = recovery_rate(
+            qimch.solve(KEY, index, None, 10, settings).anchors, np.flatnonzero(labels >= 0)
+        )
+        rows.append(
+            {"n": n, "m": m, "entries read": total, "÷ n m": total / X.size, "recovery": found}
+        )
     Reader.entries = original
     return rows
 
@@ -82,7 +95,10 @@ def lone_rows() -> list[Row]:
     rows, settings = [], qimch.Paper(num_samples=500, num_draws=1000)
     for n in (500, 5000, 50_000):
         problems = [paper(jax.random.key(seed), n) for seed in range(3)]
-        rates = [recovery_rate(qimch.solve(KEY, p.X, None, 10, settings).anchors, p.anchors) for p in problems]
+        rates = [
+            recovery_rate(qimch.solve(KEY, p.X, None, 10, settings).anchors, p.anchors)
+            for p in problems
+        ]
         rows.append({"n": n, "recovery": np.mean(rates)})
     return rows
 

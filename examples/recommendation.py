@@ -1,7 +1,7 @@
 """Recommend through anchor users: each user's taste is a non-negative mix of a few others'.
 
-Pass MovieLens's ratings.csv (GroupLens; Harper and Konstan, doi:10.1145/2827872), or an .npz whose X
-is users × items with 0 for unrated. With no file, the ratings are made up.
+Pass MovieLens's ratings.csv (GroupLens; Harper and Konstan, doi:10.1145/2827872), or an .npz whose
+X is users × items with 0 for unrated. With no file, the ratings are made up.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Use `solve` and `weights` inside a jitted optax step, to learn a sensor's dark current.
 
-The sensor adds an unknown offset to every pixel, so the scene is a cone only once that is taken off.
+The sensor adds an unknown offset to every pixel, so the scene is a cone only without it.
 The anchors are found anew in each step; gradients flow through their rows and through the weights.
 """
 
@@ -36,4 +36,6 @@ state, values = optimizer.init(offset), []
 for step_key in jax.random.split(key, 200):
     offset, state, value = step(offset, state, step_key)
     values.append(value)
-print(f"loss {values[0]:.1e} -> {values[-1]:.1e}, lower by a factor of {values[0] / values[-1]:.0f}")
+print(
+    f"loss {values[0]:.1e} -> {values[-1]:.1e}, lower by a factor of {values[0] / values[-1]:.0f}"
+)

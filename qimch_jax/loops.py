@@ -46,7 +46,7 @@ def each(function: Callable[[Any], T], items: Any) -> T:
     leaves, structure = jax.tree.flatten(items)
     if compiling() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
         return lax.map(function, items)
-    results = [function(structure.unflatten(item)) for item in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 

@@ -100,7 +100,7 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
     ax = _axes(ax, (5.5, 5))
     ax.scatter(*points.T, s=3, color="0.45", alpha=0.35, linewidths=0, rasterized=True)
     names = _labels(labels, len(basis))
-    for i, j in enumerate(kept):
+    for i, j in enumerate(kept.tolist()):
         for other in corners[:i]:
             ax.plot(*np.stack([corners[i], other]).T, color="0.2", linewidth=0.5, alpha=0.5)
         ax.plot(*corners[i], "o", color=_color(j), markersize=9, label=names[j], zorder=3)

@@ -33,7 +33,9 @@ def as_a_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.name
+)
 def test_snippets_run(page, capsys):
     code = "\n".join(SNIPPET.findall(page.read_text()))
     exec(compile(code, page.name, "exec"), {})

@@ -121,7 +121,7 @@ def test_factorize_with_noise_and_a_mask(kind, data, tmp_path):
     np.testing.assert_array_equal(result.anchors, dense.anchors)
     np.testing.assert_allclose(result.basis, dense.basis, atol=1e-4)
     np.testing.assert_allclose(result.weights.reshape(-1, K), dense.weights, atol=1e-3)
-    assert result.residual == pytest.approx(dense.residual, rel=1e-2)
+    assert result.residual == pytest.approx(float(dense.residual), rel=1e-2)
 
 
 def test_sparse_input_is_left_as_it_was(data):

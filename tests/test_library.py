@@ -139,3 +139,10 @@ def test_minerals_without_pure_pixels(real, decibels, rate):
         X = noisy(rng, rng.dirichlet(np.ones(9), 5000) @ Y[anchors], 10 ** (-decibels / 20))
         hits.append(len(found(qimch.solve(jax.random.key(seed), X, Y, 9)) & set(anchors)))
     assert np.mean(hits) / 9 >= rate
+
+
+def test_x_and_y_of_different_precision():
+    X, Y, anchors = problem(0, "off the span")
+    with jax.enable_x64(True):
+        solution = qimch.solve(jax.random.key(0), X, Y.astype(np.float64), K, "verified")
+    assert found(solution) == anchors and solution.status == Status.CERTIFIED

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
-from qimch_jax.hull.solution import show
 from qimch_jax.hull.solve import solve
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
@@ -54,9 +53,6 @@ class Choice:
     k: Array
     residuals: Array
     clear: Array
-
-    def __repr__(self) -> str:
-        return f"Choice({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
 
 
 def choose_k(

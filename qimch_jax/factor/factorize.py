@@ -8,13 +8,13 @@ from jax import Array
 from qimch_jax.factor.averaging import average_near_anchors
 from qimch_jax.factor.weights import PER_ROW, weigh
 from qimch_jax.hull.methods import Method
-from qimch_jax.hull.solution import Status, show, show_status
+from qimch_jax.hull.solution import Status, show_status
 from qimch_jax.hull.solve import solve
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_key, is_traced
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.records import record
+from qimch_jax.records import describe, record
 from qimch_jax.sampling.index import as_source, matrix_of
 
 
@@ -27,7 +27,7 @@ class Factorization:
         weights: (n, k), or (..., k) for a cube; non-negative.
         anchors: int32[k], the row of X, or of Y, from which each basis row came.
         residual: ‖X − weights @ basis‖_F / ‖X‖_F, over all rows.
-        status: that of the search for anchors; `NOT_CONVERGED` also if some weights are not optimal.
+        status: that of the search for anchors; also `NOT_CONVERGED` if a weight is not optimal.
     """
 
     basis: Array
@@ -37,8 +37,7 @@ class Factorization:
     status: Array
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={show(value)}" for name, value in list(vars(self).items())[:4])
-        return f"Factorization({fields}, status={show_status(self.status)})"
+        return describe(self, status=show_status(self.status))
 
 
 def factorize(

@@ -5,7 +5,6 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from qimch_jax.backend import tuning
 from qimch_jax.linalg.nnls import nnls
@@ -13,11 +12,11 @@ from qimch_jax.linalg.products import (
     arange,
     dot,
     finite,
-    inner,
     nonzero,
     normalize,
     norms,
 )
+from qimch_jax.linalg.subspace import solve_gram
 from qimch_jax.loops import map_chunks
 
 
@@ -94,11 +93,9 @@ def _differentiate(
         return free(dot(free(change, used), gram), used) + (change - free(change, used))
 
     def solve_row(right: Array, used: Array) -> Array:
-        # By QR, since the Gram matrix of similar spectra is singular in float32.
         identity = jnp.eye(len(used), dtype=used.dtype)
         keep = free(identity, used[None, :])
-        root = jnp.linalg.qr(jnp.concatenate([inner(basis.T, keep), identity - keep]), mode="r")
-        return solve_triangular(root, solve_triangular(root, right, trans="T"))
+        return solve_gram(jnp.concatenate([dot(keep, basis), identity - keep], axis=1), right)
 
     def solve(_: object, right: Array) -> Array:
         return map_chunks(jax.vmap(solve_row), tuning().nnls_entries // gram.size, right, used)

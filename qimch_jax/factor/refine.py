@@ -42,9 +42,9 @@ def refine(
 ) -> Factorization:
     """Move the basis off the rows of X, to where it fits them better.
 
-    The objective is loss + volume · (loss₀ / m) · log det(B Bᵀ + 10⁻⁶ I), where loss₀ is the loss of
-    the given factorisation and B is the basis with unit rows. The result's is never higher than the
-    given one's. The optimiser moves the basis, and the weights follow it. No gradient flows through.
+    The objective is loss + volume · (loss₀ / m) · log det(B Bᵀ + 10⁻⁶ I), where loss₀ is the given
+    factorisation's loss and B is the basis with unit rows. It never ends higher than it began.
+    The optimiser moves the basis, and the weights follow it. No gradient flows through.
 
     Args:
         X: the matrix that was factored; in memory or on devices.

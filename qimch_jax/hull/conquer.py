@@ -1,8 +1,7 @@
 """The conquer step: from the divide step's candidates to k distinct anchors, and their votes."""
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qimch_jax.linalg.products import arange, argmax, count, epsilon, inner, squares
 from qimch_jax.linalg.volume import pick_greedily, swap
@@ -33,9 +32,7 @@ def conquer(
     priority = jnp.where(candidates, 1, _UNVOTED).astype(points.dtype)
     fresh = pick_greedily(points, priority, len(used))[0]
     starts = jnp.stack([jnp.where(current, arange(len(used)), fresh), fresh])
-    picks, volumes, gains = jax.vmap(lambda start: swap(points, start, used, candidates | anyone))(
-        starts
-    )
+    picks, volumes, gains = lax.map(lambda s: swap(points, s, used, candidates | anyone), starts)
     lead = volumes[1] - volumes[0]
     gain = gains[0] + jnp.where(lead > _FRESH, lead, 0)
     return jnp.where(lead > _FRESH, picks[1], picks[0]), jnp.where(current, gain, jnp.inf)

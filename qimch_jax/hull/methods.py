@@ -137,7 +137,7 @@ class DCA(Published):
 
 
 _ENSEMBLES = ("gaussian", "unit", "data", "sparse")
-_BY_NAME = {
+_BY_NAME: dict[str, type[Method]] = {
     "verified": Verified,
     "sketched": Sketched,
     "sampled": Sampled,
@@ -148,7 +148,7 @@ _BY_NAME = {
 
 def as_method(method: Any) -> Method:
     """The settings that `method` is, or names."""
-    if isinstance(method, tuple(_BY_NAME.values())):
+    if isinstance(method, Method) and type(method) in _BY_NAME.values():
         return method
     if isinstance(method, str) and method in _BY_NAME:
         return _BY_NAME[method]()

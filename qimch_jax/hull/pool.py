@@ -34,8 +34,9 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
     matrix = matrix_of(source)
     rows = matrix.shape[0]
     half = -(-(method.num_rows or max(_ROWS, _ROWS_PER_ANCHOR * k)) // 2)
-    indexed = isinstance(source, Index)
-    nonfinite = source.split.any(source.nonfinite) if indexed else jnp.asarray(False)
+    nonfinite = (
+        source.split.any(source.nonfinite) if isinstance(source, Index) else jnp.asarray(False)
+    )
     if rows <= 2 * half:
         return Pool(subset(matrix, arange(rows)), arange(rows), None, nonfinite)
 

@@ -18,6 +18,7 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.subspace import orthonormalize, reject, tall_svd
+from qimch_jax.loops import NO, ZERO
 
 # A direction counts toward the rank if some row has this share of the tolerance along it.
 _LIVE = 1 / 8
@@ -86,12 +87,11 @@ def fit_sketch(
     present = nonzero(count(lengths > 0).astype(sample.dtype))
     typical = jnp.sqrt(squares(lengths) / present)
 
-    basis, coordinates, values, rank, noisy = _principal(
-        directions, lengths, typical, start, kept, tolerance
-    )
+    found = _principal(directions, lengths, typical, start, kept, tolerance)
+    values, rank, noisy = found.values[:kept], jnp.minimum(found.rank, kept), found.noisy
     live = arange(kept) < rank
-    basis = jnp.where(live[:, None], basis, 0)
-    coordinates = jnp.where(live[None, :], coordinates, 0)
+    basis = dot(jnp.where(live[:, None], found.rotation[:kept], 0), found.basis)
+    coordinates = jnp.where(live[None, :], found.coordinates[:, :kept], 0)
     weights = row_weights(lengths, typical, noisy)
     mass = jnp.sqrt(nonzero(squares(weights)))
     whitening = jnp.where(live, mass / nonzero(values * typical), 0)
@@ -115,55 +115,45 @@ def fit_sketch(
     )
 
 
+class _Iterate(NamedTuple):
+    steps: Array
+    left: Array  # singular vectors of the weighted sample
+    basis: Array
+    rotation: Array  # from `basis` to the right singular vectors
+    coordinates: Array
+    values: Array
+    rank: Array
+    noisy: Array
+
+
 def _principal(
     directions: Array, lengths: Array, typical: Array, start: Array, kept: int, tolerance: float
-) -> tuple[Array, ...]:
-    """Subspace iteration: the basis, the rows' coordinates, singular values, rank and `noisy`."""
+) -> _Iterate:
+    """Subspace iteration on the sample, weighted as noisy once it shows more than `kept` ranks."""
     size = start.shape[1]
     order = arange(size)
 
-    def steps(noisy: Array) -> Array:
-        return jnp.where(noisy, _NOISY_STEPS, _EXACT_STEPS)
+    def left_to_do(state: _Iterate) -> Array:
+        return jnp.where(state.noisy, _NOISY_STEPS, _EXACT_STEPS) - state.steps
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        i, left, _, _, _, _, rank, noisy = state
-        weights = row_weights(lengths, typical, noisy)[:, None]
+    def step(state: _Iterate) -> _Iterate:
+        weights = row_weights(lengths, typical, state.noisy)[:, None]
         # The last step drops the spare directions, which would tilt the others.
-        last = i + 1 == steps(noisy)
-        keep = ~last | (order < jnp.minimum(rank, kept))
-        mixing = jnp.where(keep[None, :], left * weights, 0)
+        keep = (left_to_do(state) > 1) | (order < jnp.minimum(state.rank, kept))
+        mixing = jnp.where(keep[None, :], state.left * weights, 0)
         basis = orthonormalize(einsum("sr,sm->rm", mixing, directions))
         products = inner(directions, basis)
         left, values, rotation = tall_svd(products * weights)
         # An SVD's signs are arbitrary; fix them, so that rounding cannot flip a projection.
-        sign = jnp.where(dot(start[:, 0], left) < 0, -1, 1).astype(left.dtype)
-        rotation = rotation * sign[:, None]
+        rotation *= jnp.where(dot(start[:, 0], left) < 0, -1, 1).astype(left.dtype)[:, None]
         coordinates = inner(products, rotation)
         live = jnp.max(jnp.abs(coordinates), axis=0) > _LIVE * tolerance
-        rank = jnp.where(i < _RANK_STEPS, jnp.max(jnp.where(live, order + 1, 0)), rank)
-        noisy = (i + 1 >= _RANK_STEPS) & (rank > kept)
-        return i + 1, left, basis, rotation, coordinates, values, rank, noisy
+        steps = state.steps + 1
+        rank = jnp.where(steps <= _RANK_STEPS, jnp.max(jnp.where(live, order + 1, 0)), state.rank)
+        noisy = (steps >= _RANK_STEPS) & (rank > kept)
+        return _Iterate(steps, left, basis, rotation, coordinates, values, rank, noisy)
 
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros(shape, start.dtype)
-
-    zero = jnp.int32(0)
-    state = (
-        zero,
-        start,
-        zeros(size, directions.shape[1]),
-        zeros(size, size),
-        start,
-        zeros(size),
-        zero,
-    )
-    _, _, basis, rotation, coordinates, values, rank, noisy = lax.while_loop(
-        lambda state: state[0] < steps(state[-1]), step, (*state, jnp.asarray(False))
-    )
-    return (
-        dot(rotation[:kept], basis),
-        coordinates[:, :kept],
-        values[:kept],
-        jnp.minimum(rank, kept),
-        noisy,
-    )
+    square = jnp.zeros((size, size), start.dtype)
+    basis = jnp.zeros((size, directions.shape[1]), start.dtype)
+    first = _Iterate(ZERO, start, basis, square, start, square[0], ZERO, NO)
+    return lax.while_loop(lambda state: left_to_do(state) > 0, step, first)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.matrix.checks import is_traced
-from qimch_jax.records import record
+from qimch_jax.records import describe, record, show
 
 
 class Status(enum.IntEnum):
@@ -57,17 +57,7 @@ class Solution:
     status: Array
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={show(value)}" for name, value in list(vars(self).items())[:3])
-        return f"Solution({fields}, status={show_status(self.status)})"
-
-
-def show(value: object) -> str:
-    """An array as it should print inside a result."""
-    if not isinstance(value, Array | np.ndarray) or is_traced(value):
-        return repr(value)
-    if value.ndim > 1:
-        return f"{value.dtype}{list(value.shape)}"
-    return np.array2string(np.asarray(value), precision=3, separator=", ", max_line_width=10**6)
+        return describe(self, status=show_status(self.status))
 
 
 def show_status(status: object) -> str:

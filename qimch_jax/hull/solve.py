@@ -57,6 +57,8 @@ def solve(
     source = as_source("X", X, where, progress)
     library = None if Y is None or (Y is X and where is None) else as_source("Y", Y, None, progress)
     k = check_anchor_count(k, source, library)
+    if library is not None and library.dtype != source.dtype:  # the coarser sets the precision
+        source, library = source.narrowed(), library.narrowed()
     if isinstance(settings, Tuned):
         solution = drive(_solve, key, source, library, k=k, method=settings)
     else:

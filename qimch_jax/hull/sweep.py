@@ -1,4 +1,4 @@
-"""One sweep of all projected rows: which lie outside the cone, and which might be better anchors."""
+"""One sweep of all projected rows: which are outside the cone, and which may be better anchors."""
 
 from typing import NamedTuple
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.backend import tuning
-from qimch_jax.linalg.products import dot, einsum, epsilon, inner, nonzero
+from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
 
 
 def orthonormalize(rows: Array, rounds: int = 1) -> Array:
@@ -32,12 +32,27 @@ def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
     rows, columns = matrix.shape
     blocks = -(-rows // max(tuning().lapack_entries // columns, 4 * columns))
     if blocks == 1:
-        return jnp.linalg.svd(matrix, full_matrices=False)
+        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+        return left, values, right
     padded = jnp.pad(matrix, ((0, -rows % blocks), (0, 0)))
-    first, triangles = jnp.linalg.qr(padded.reshape(blocks, -1, columns))
+    first, triangles = lax.map(jnp.linalg.qr, padded.reshape(blocks, -1, columns))
     second, values, right = jnp.linalg.svd(triangles.reshape(-1, columns), full_matrices=False)
     left = einsum("brc,bcd->brd", first, second.reshape(blocks, columns, columns))
     return left.reshape(-1, columns)[:rows], values, right
+
+
+def solve_gram(rows: Array, right: Array) -> Array:
+    """x with (rows @ rows.T) @ x = right, by Gram–Schmidt; the Gram matrix would lose digits."""
+    k, width = rows.shape
+
+    def step(j: Array, both: Array) -> Array:
+        pivot = both[j] * lax.rsqrt(nonzero(squares(both[j, :width])))
+        later = jnp.where(arange(k) > j, dot(both[:, :width], pivot[:width]), 0)
+        return (both - later[:, None] * pivot[None, :]).at[j].set(pivot)
+
+    both = jnp.concatenate([rows, jnp.eye(k, dtype=rows.dtype)], axis=1)
+    root = lax.fori_loop(0, k, step, both)[:, width:]
+    return dot(dot(root, right), root)
 
 
 def reject(rows: Array, basis: Array) -> Array:

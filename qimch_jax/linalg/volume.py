@@ -82,6 +82,12 @@ def swap(points: Array, picks: Array, used: Array, allowed: Array) -> tuple[Arra
         gained += jnp.where(gains, jnp.log(factor), 0)
         return coordinates, jnp.where(here & gains, row, picks), gained, steps + 1, gains
 
-    start = (dot(points, inverse), picks, jnp.zeros_like(volume), jnp.int32(0), jnp.asarray(True))
+    start: tuple[Array, ...] = (
+        dot(points, inverse),
+        picks,
+        jnp.zeros_like(volume),
+        jnp.int32(0),
+        jnp.asarray(True),
+    )
     _, picks, gained, _, _ = lax.while_loop(lambda s: s[4] & (s[3] < 4 * k + 16), step, start)
     return picks, volume + gained, gained

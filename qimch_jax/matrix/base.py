@@ -115,7 +115,7 @@ class Matrix(ABC):
         return self.on_device().replace(rows, values)
 
     def divided(self, weights: Array, basis: Array) -> tuple["Matrix", Array]:
-        """X / (weights @ basis), which is zero where X is, and Σ X · log of that over all shards."""
+        """X / (weights @ basis), which is zero where X is, and Σ X · log of that."""
         return self.on_device().divided(weights, basis)
 
     def has_negative(self) -> Array:
@@ -125,6 +125,10 @@ class Matrix(ABC):
     def on_device(self) -> "Matrix":
         """This matrix in a form that a compiled program can read, and that has all methods."""
         return self
+
+    def narrowed(self) -> Self:
+        """This matrix, read as float32."""
+        return dataclasses.replace(self, narrow=True)  # type: ignore[type-var]
 
     def masked(self, mask: Array | None) -> Self:
         """This matrix with the rows hidden where `mask` is false."""

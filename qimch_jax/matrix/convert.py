@@ -24,7 +24,7 @@ _FLOAT32_RANGE = 1e-33, 1e38  # below it, the smaller entries of a row are lost
 
 
 def as_matrix(name: str, data: Any, progress: bool = False) -> Matrix:
-    """Wrap `data`, which errors call `name`. It is never changed, and copied only if it is small."""
+    """Wrap `data`, which errors call `name`. It is never changed, and copied only if small."""
     if isinstance(data, Array):
         check_layout(name, data.shape, data.dtype)
         return Dense(data, split=_find_split(data))

@@ -26,6 +26,7 @@ class Dense(BlockMatrix):
     values: Array
     mask: Array | None = None
     split: Split = static(default=Split())
+    narrow: bool = static(default=False)
 
     @property
     def layout(self) -> tuple[int, ...]:
@@ -33,7 +34,7 @@ class Dense(BlockMatrix):
 
     @property
     def dtype(self) -> np.dtype:
-        return working_dtype(self.values.dtype)
+        return working_dtype(np.float32 if self.narrow else self.values.dtype)
 
     @property
     def flat(self) -> Array:

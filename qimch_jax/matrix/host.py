@@ -31,6 +31,7 @@ class Host(BlockMatrix):
     progress: bool = static()
     mask: Array | None = None
     split: Split = static(default=Split())
+    narrow: bool = static(default=False)
 
     @property
     def traced(self) -> bool:
@@ -46,7 +47,7 @@ class Host(BlockMatrix):
 
     @property
     def dtype(self) -> np.dtype:
-        return working_dtype(self._data.dtype)
+        return working_dtype(np.float32 if self.narrow else self._data.dtype)
 
     def on_device(self) -> Dense:
         if self.file is not None:
@@ -54,8 +55,8 @@ class Host(BlockMatrix):
                 f"{self.name} is on disk, and a compiled program cannot read a file; call this "
                 "outside jit and vmap, or load the array (or part of it) first."
             )
-        values = self.values
-        return Dense(values if isinstance(values, Array) else to_device(values), self.mask)
+        values = self.values if isinstance(self.values, Array) else to_device(self.values)
+        return Dense(values, self.mask, narrow=self.narrow)
 
     def take(self, rows: Array) -> Array:
         wanted = np.asarray(self._visible(rows))

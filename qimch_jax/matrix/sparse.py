@@ -45,6 +45,9 @@ class Sparse(Matrix):
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
+    def narrowed(self) -> "Sparse":
+        return dataclasses.replace(self, values=self.values.astype(jnp.float32))
+
     def spans(self, rows: Array) -> tuple[Array, Array]:
         """Where these rows' entries begin and end; empty for masked rows and -1."""
         rows = self._visible(rows)

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.factor.fitting import fit_rows
-from qimch_jax.hull.solution import show
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count
@@ -32,9 +31,6 @@ class Cones:
     anchors: Array
     anchor_labels: Array
     basis: Array
-
-    def __repr__(self) -> str:
-        return f"Cones({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
 
 
 def cluster_cones(key: Array, X: Any, k: int, num_cones: int) -> Cones:

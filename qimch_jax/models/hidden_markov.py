@@ -1,4 +1,4 @@
-"""Hidden Markov models in which each state has a symbol of its own (Stratos, Collins, Hsu, 2016)."""
+"""Hidden Markov models with an anchor symbol for each state (Stratos, Collins, Hsu, 2016)."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.hull.solution import show
 from qimch_jax.hull.solve import MAX_ANCHORS
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
 from qimch_jax.matrix.checks import check_count, check_key, is_traced
@@ -41,9 +40,6 @@ class HMM:
     transitions: Array
     emissions: Array
     anchors: Array
-
-    def __repr__(self) -> str:
-        return f"HMM({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
 
     def decode(self, tokens: Any, lengths: Any = None) -> Array:
         """The likeliest states (Viterbi), one for each token. The arguments are as in `hmm`."""
@@ -102,7 +98,7 @@ def _check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Ar
     )
     if not is_traced(tokens) and (tokens.min() < 0 or tokens.max() >= symbols):
         raise ValueError(
-            f"tokens must be from 0 to {symbols - 1}, got values from {tokens.min()} to {tokens.max()}."
+            f"tokens must be from 0 to {symbols - 1}, got {tokens.min()} to {tokens.max()}."
         )
     lengths = [len(tokens)] if lengths is None else lengths
     if not is_traced(lengths):
@@ -154,7 +150,7 @@ def _fit(
     contexts = pairs.project(basis * scale) / nonzero(totals)[:, None]
     anchors, emissions, shares = recover(search_key, contexts, totals, usable, k)
 
-    # With the emissions known, the likelihood of adjacent pairs is concave in the states' joint law.
+    # With the emissions known, the likelihood of adjacent pairs is concave in the joint law.
     here, previous = emissions.T[tokens], emissions.T[jnp.roll(tokens, 1)]
 
     def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

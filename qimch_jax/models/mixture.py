@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.hull.solution import show
 from qimch_jax.hull.solve import check_anchor_count, solve
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
 from qimch_jax.matrix.checks import check_count, check_key, is_traced
@@ -36,12 +35,6 @@ class Mixture:
     proportions: Array
     labels: Array
     anchors: Array
-
-    def __repr__(self) -> str:
-        return (
-            f"Mixture(means=({', '.join(map(show, self.means))}), proportions="
-            f"{show(self.proportions)}, anchors={show(self.anchors)})"
-        )
 
 
 def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 30) -> Mixture:

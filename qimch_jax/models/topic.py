@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.hull.solution import show
 from qimch_jax.hull.solve import MAX_ANCHORS
 from qimch_jax.linalg.products import nonzero
 from qimch_jax.loops import compiling
@@ -43,9 +42,6 @@ class Topics:
     anchors: Array
     mixtures: Array
 
-    def __repr__(self) -> str:
-        return f"Topics({', '.join(f'{name}={show(a)}' for name, a in vars(self).items())})"
-
     def top_words(self, count: int = 10, vocabulary: Sequence[str] | None = None) -> Any:
         """(k, count): each topic's likeliest words, as column numbers or from `vocabulary`."""
         words = self.topics.shape[1]
@@ -71,13 +67,13 @@ def topics(
         k: the number of topics.
         num_candidates: anchors are sought among this many commonest words. By default they are
             20 k, and any others with 500 tokens.
-        steps: steps of expectation-maximisation from the anchors' solution. 0 keeps it as it is.
+        steps: steps of expectation-maximisation from the anchors' solution, which 0 keeps.
     """
     key, matrix = check_key(key), matrix_of(as_source("counts", counts)).on_device()
     k, steps = check_count("k", k), check_count("steps", steps, 0)
     if len(matrix.layout) != 2 or k > min(matrix.shape[1], MAX_ANCHORS):
         raise ValueError(
-            f"counts must be documents × words, with k at most the words and at most {MAX_ANCHORS}; "
+            f"counts must be documents × words, with k at most the words and {MAX_ANCHORS}; "
             f"got shape {matrix.layout} and k={k}."
         )
     candidates = (

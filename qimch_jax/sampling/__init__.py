@@ -1,9 +1,9 @@
 """Length-square sampling, and the subroutines of quantum-inspired algorithms that build on it."""
 
+from qimch_jax.sampling.implicit import ImplicitFactor, subsample
 from qimch_jax.sampling.index import Index, build_index
 from qimch_jax.sampling.inner_product import estimate_inner_product
 from qimch_jax.sampling.rejection import sample_product
-from qimch_jax.sampling.implicit import ImplicitFactor, subsample
 
 __all__ = [
     "ImplicitFactor",

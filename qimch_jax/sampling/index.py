@@ -113,6 +113,14 @@ class Index:
         hidden = Index(self.matrix.masked(mask), self.sampler, self.segments, self.nonfinite)
         return Index(hidden.matrix, *execute(_refresh, hidden, per_row=True))
 
+    def narrowed(self) -> "Index":
+        """This index, read as float32."""
+        tables = jax.tree.map(
+            lambda a: a.astype(jnp.float32) if a.dtype == jnp.float64 else a,
+            (self.sampler, self.segments),
+        )
+        return Index(self.matrix.narrowed(), tables[0], tables[1], self.nonfinite)
+
     def _positions(self, name: str, positions: Any, axis: int) -> Array:
         given = positions if isinstance(positions, Array) else np.asarray(positions)
         if given.size and not jnp.issubdtype(given.dtype, jnp.integer):

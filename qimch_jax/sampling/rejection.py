@@ -32,7 +32,7 @@ def rejection_sample(
     max_rounds: int,
     least: int = _MIN_PROPOSALS,
 ) -> Array:
-    """Accepted items along the last axis of `shape`, then -1 for those that the rounds did not yield.
+    """Accepted items along the last axis of `shape`, then -1 where the rounds ran out.
 
     `propose(key, size)` returns `size` items, and for each leading position in `shape` the
     probability of accepting each item. A round has at least `least` proposals.

@@ -26,4 +26,4 @@ def _spread(mask: Array | None, words: Array, rows: int, split: Split) -> Array:
         return build_sampler(mask.astype(jnp.float32), split).sample(words)
     # One row from each of equal stretches: no repeats, and no region of a scene left out.
     edges = (np.arange(wanted + 1, dtype=np.int64) * rows // wanted).astype(np.int32)
-    return edges[:-1] + below(words[0], jnp.asarray(np.diff(edges)))
+    return below(words[0], jnp.asarray(np.diff(edges))) + edges[:-1]

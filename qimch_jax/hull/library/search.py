@@ -12,8 +12,8 @@ from qimch_jax.hull.columns import read_sample
 from qimch_jax.hull.cover import covers
 from qimch_jax.hull.library.problem import Problem, pose, score
 from qimch_jax.hull.library.select import SHAKES, Choice, select
-from qimch_jax.hull.library.starts import without_repeats
 from qimch_jax.hull.library.shortlist import shortlist
+from qimch_jax.hull.library.starts import without_repeats
 from qimch_jax.hull.methods import Verified
 from qimch_jax.hull.outcome import Outcome, blank_outcome, keep_better, renumber
 from qimch_jax.hull.plan import Plan, make_plan, sharp_sample_size

@@ -19,7 +19,6 @@ from qimch_jax.loops import NO, ZERO, choose, repeat, when
 SHAKES = 48
 """Random restarts, tried only where X has no noise and so a cover may exist."""
 _MAX_SUBSETS = 4096
-_BATCH = 64  # subsets scored at once
 
 
 class Choice(NamedTuple):
@@ -103,7 +102,7 @@ def _polish(problem: Problem, start: Choice, close: Array, tolerance: float) -> 
         picks, barred, best, steps, _ = state
         # Each pick left out in turn, then none.
         sets = jnp.where(arange(k + 2)[:, None] == slots[None, :], -1, picks[None, :])
-        scores = jax.vmap(lambda picks: score(problem, picks, tolerance))(sets)
+        scores = lax.map(lambda picks: score(problem, picks, tolerance), sets)
         loss, covered, size = scores.loss[-1], scores.covered[-1], count(picks >= 0)
 
         price = jnp.where(scores.covered[:-1], -1, scores.loss[:-1])
@@ -137,10 +136,8 @@ def _try_all(problem: Problem, best: Choice, tolerance: float) -> Choice:
         for length in range(1, k + 1)
         for subset in itertools.combinations(range(size), length)
     ]
-    sets = jnp.asarray(subsets + subsets[:1] * (-len(subsets) % _BATCH), jnp.int32)
-    losses, covered = lax.map(
-        lambda picks: score(problem, picks, tolerance)[:2], sets, batch_size=_BATCH
-    )
+    sets = jnp.asarray(subsets, jnp.int32)
+    losses, covered = lax.map(lambda picks: score(problem, picks, tolerance)[:2], sets)
     # Subsets come smallest first, so a row that adds only rounding is left out.
     least = losses <= jnp.min(losses) * (1 + 1e-5)
     winner = jnp.where(jnp.any(covered), argmax(covered), argmax(least))

@@ -14,7 +14,7 @@ from qimch_jax.sampling.draws import below
 
 
 def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Array:
-    """1 for a unit row that is as near X's span as X's noise lets one tell; toward 0 farther off."""
+    """1 for a unit row as near X's span as X's noise lets one tell; toward 0 farther off."""
     floor = jnp.maximum(sketch.noise * sketch.spread[-1] / nonzero(sketch.typical), tolerance)
     return jnp.where(present, floor / jnp.maximum(off, floor), 0)
 
@@ -23,7 +23,10 @@ def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Ar
 def first_starts(
     problem: Problem, basis: Array, sketch: Sketch, k: int, tolerance: float
 ) -> tuple[Array, Array]:
-    """Four starts, (4, k), and each candidate's `nearness`. The first k targets are X's extremes."""
+    """Four starts, (4, k), and how close to X's span each candidate is, from 0 to 1.
+
+    The first k targets are X's extremes.
+    """
     candidates, basis = problem.candidates, normalize(basis)[0]
     present = squares(candidates) > 0
     near = nearness(jnp.sqrt(squares(reject(candidates, basis))), present, sketch, tolerance)

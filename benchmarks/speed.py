@@ -17,7 +17,7 @@ from benchmarks.peers import spa, spa_jax
 SHAPES = ["1000000x200x10", "100000x2000x20", "20000x20000x20"]
 SCALING = ["500x500x10", "10000x200x10", "100000x200x10", "100000x2000x10", "100000x200x100"]
 NOISE = 10 ** (-30 / 20)
-SUBSAMPLE = 4096  # as many rows as "sampled" reads
+SUBSAMPLE = 3072  # as many rows as "sampled" reads
 COLD = """
 import time, jax, numpy as np, qimch_jax
 X = jax.numpy.asarray(np.load({path!r})); key = jax.random.key(0); start = time.perf_counter()

@@ -1,10 +1,12 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-# Nearly all of the suite's time is compilation, which is twice as fast without LLVM's passes.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
-)
+# Nearly all of the suite's time is compilation, which is several times faster with these flags.
+FLAGS = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 # Workers and subprocesses share what they compile.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

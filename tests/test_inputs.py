@@ -13,7 +13,7 @@ import scipy.sparse
 import spectral.io.envi
 import zarr
 from jax.experimental import sparse as jax_sparse
-from planted import K, M, N, found, noisy, plant
+from planted import K, M, found, noisy, plant
 
 import qimch_jax as qimch
 from qimch_jax import Status, backend
@@ -158,11 +158,8 @@ def test_what_is_read(data, capsys):
     assert len(X) < watched.rows < 1.4 * len(X)
     assert "reading X" in capsys.readouterr().err
     watched = Watched(np.tile(X[anchors], (5000, 1)))
-    assert (
-        len(set(qimch.solve(KEY, watched, None, K, qimch.Sampled(num_rows=N + 1)).anchors.tolist()))
-        == K
-    )
-    assert watched.rows <= N + 1
+    assert len(set(qimch.solve(KEY, watched, None, K, "sampled").anchors.tolist())) == K
+    assert watched.rows <= 3072
 
 
 def test_failed_reads_name_their_rows(data, tmp_path):

@@ -80,7 +80,7 @@ def test_two_processes_on_loopback():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     script = Path(__file__).parents[1] / "examples" / "multi_host.py"
-    environment = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    environment = os.environ | {"XLA_FLAGS": os.environ["XLA_FLAGS"].replace("count=4", "count=2")}
     processes = [
         subprocess.Popen(
             [sys.executable, script, "--coordinator", address, "--hosts", "2", "--rank", str(rank)],

@@ -1,25 +1,58 @@
-"""Which columns the sketched method reads."""
+"""Which columns a pass reads: all, or for the sketched method a few runs."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qimch_jax.hull.plan import Plan
+from qimch_jax.hull.sketch import Sketch, fit_sketch
 from qimch_jax.linalg.products import arange, count, dot, finite, nonzero, normalize
+from qimch_jax.loops import NO, ZERO, repeat
 from qimch_jax.matrix.base import Matrix, Runs
 from qimch_jax.sampling.draws import uniform
 
 _PILOT_ROWS = 16
+_CLEAR = 10  # tolerances; the weakest direction's least share of the strongest
 
 
-def read_sample(
-    matrix: Matrix, sample: Array, suspects: Array, word: Array, plan: Plan
-) -> tuple[Array, Runs | None]:
-    """The `sample` rows in the columns that a pass will read, and those columns if not all."""
+def sketch_sample(
+    matrix: Matrix, sample: Array, suspects: Array, random: dict[str, Array], plan: Plan
+) -> tuple[Array, Sketch, Runs | None]:
+    """`fit_sketch` of the `sample` rows, and the columns that it is of, if not all."""
+    start, probes = random["start"], random["probes"]
     if not plan.runs:
-        return matrix.take(sample), None
-    runs = _choose_runs(matrix.take(_pilot(sample, suspects)), word, plan)
-    return matrix.entries(*_grid(sample, runs)), runs
+        return *fit_sketch(matrix.take(sample), start, probes, plan.rank, plan.tolerance), None
+    runs = _choose_runs(matrix.take(_pilot(sample, suspects)), random["runs"], plan)
+    rows = matrix.entries(*_grid(sample, runs))
+
+    # Half of the runs are enough if they show every direction clearly, and no noise.
+    def fit(state: tuple[Array, Array, Sketch, Array]) -> tuple[Array, Array, Sketch, Array]:
+        used, seen, seen_probes = _use_more(state[0], rows, probes, suspects, runs)
+        embedding, sketch = fit_sketch(seen, start, seen_probes, plan.rank, plan.tolerance)
+        return used, embedding, sketch, _is_enough(used, sketch, plan)
+
+    shapes = fit_sketch.eval_shape(rows, start, probes, plan.rank, plan.tolerance)
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    used, embedding, sketch, _ = repeat(lambda state: ~state[3], fit, (ZERO, *blank, NO))
+    return embedding, sketch, Runs(runs.starts, used, runs.width)
+
+
+@jax.jit
+def _use_more(
+    used: Array, rows: Array, probes: Array, suspects: Array, runs: Runs
+) -> tuple[Array, Array, Array]:
+    """Half of the runs at the first try of the first pass, and otherwise all."""
+    total = len(runs.starts)
+    used = jnp.where((used > 0) | (suspects[0] >= 0), total, -(-total // 2)).astype(jnp.int32)
+    keep = (arange(total * runs.width) < used * runs.width)[None, :]
+    return used, jnp.where(keep, rows, 0), jnp.where(keep, probes, 0)
+
+
+@jax.jit(static_argnames="plan")
+def _is_enough(used: Array, sketch: Sketch, plan: Plan) -> Array:
+    clear = sketch.spread[-1] > _CLEAR * plan.tolerance * sketch.spread[0]
+    return (used == plan.runs) | (clear & ~sketch.noisy & (used * plan.run_width > plan.k))
 
 
 @jax.jit
@@ -60,4 +93,6 @@ def _choose_runs(pilot: Array, word: Array, plan: Plan) -> Runs:
     # A run that is drawn again gives way to its neighbour.
     steps = arange(plan.runs)
     drawn = jnp.minimum(jax.lax.cummax(drawn - steps), len(mass) - plan.runs) + steps
-    return Runs(jnp.minimum(drawn * width, plan.columns - width), width)
+    starts = jnp.minimum(drawn * width, plan.columns - width)
+    # Every other run first, so that the first half is spread as widely as the whole.
+    return Runs(jnp.concatenate([starts[::2], starts[1::2]]), jnp.int32(plan.runs), width)

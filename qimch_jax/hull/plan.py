@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qimch_jax.hull.methods import Sketched, Tuned
+from qimch_jax.hull.methods import Sketched, Tuned, Verified
+from qimch_jax.hull.sketch import LANES
 
 # About a thousand rounding units in float32: clear of the errors of a long inner product.
 _TOLERANCE = {4: 1e-4, 8: 1e-9}
 # Random directions off the sketched row space. Six already miss a row that is ten tolerances off
 # it only once in 10⁹ times; more are used where the pass is cheap anyway.
 _PROBES, _CHEAP_PROBES, _CHEAP_ENTRIES = 6, 16, 2**18
-_LANES = 16  # a product is fastest when its width is a multiple of this, so probes fill it up
+_CHEAP_WIDTH = 4096  # up to this, probes also take the lanes that would be padding
 # Samples of whole rows are held to these numbers of entries, so that wide rows stay affordable.
 _SKETCH_ENTRIES, _AUDIT_ENTRIES = 2**19, 2**19
 _SKETCH_ROWS, _AUDIT_ROWS, _DRAWS, _PROJECTIONS = 1024, 768, 512, 96
@@ -76,8 +77,8 @@ def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) ->
         runs = -(-(method.num_columns or (k + 4) * _RUN_WIDTH) // _RUN_WIDTH)
         runs = runs if runs * _RUN_WIDTH < columns else 0
     width = runs * _RUN_WIDTH or columns
-    # Scattered runs are slower to fetch than whole rows.
-    most = min(_SKETCH_ENTRIES // width, _SKETCH_ROWS // 2 if runs else _SKETCH_ROWS)
+    # The methods that read less are chosen for speed, and settle for a smaller sample.
+    most = min(_SKETCH_ENTRIES // width, _SKETCH_ROWS // (1 if isinstance(method, Verified) else 2))
     samples = method.num_samples or max(most, 3 * k + 16)
     suspects = min(k + 4, rows)
     audited = min(max(_AUDIT_ENTRIES // max(columns, k * k), 48), _AUDIT_ROWS) // 3 * 3
@@ -98,7 +99,7 @@ def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) ->
         runs=runs,
         run_width=_RUN_WIDTH,
         rank=rank,
-        probes=probes + -(rank + probes) % _LANES,
+        probes=probes + (-(rank + probes) % LANES if width <= _CHEAP_WIDTH else 0),
         samples=min(max(samples, k + suspects), rows),
         draws=method.num_draws or _DRAWS,
         projections=method.num_projections or projections,

@@ -15,8 +15,8 @@ from qimch_jax.sampling.index import Index, matrix_of
 from qimch_jax.sampling.prefix import WORDS, build_sampler
 from qimch_jax.sampling.uniform import spread_rows
 
-# Either half misses an anchor that holds 1% of its mass once in 10⁹ times.
-_ROWS, _ROWS_PER_ANCHOR = 4096, 128
+# Either half misses an anchor that holds 1% of its mass once in five million times.
+_ROWS, _ROWS_PER_ANCHOR = 3072, 128
 
 
 class Pool(NamedTuple):

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.audit import Selection, Verdict, judge, select_rows
-from qimch_jax.hull.columns import read_sample
+from qimch_jax.hull.columns import sketch_sample
 from qimch_jax.hull.outcome import Outcome, blank_outcome, keep_better
 from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.repair import Findings, find_anchors
-from qimch_jax.hull.sketch import Sketch, fit_sketch, start_columns
+from qimch_jax.hull.sketch import Sketch, start_columns
 from qimch_jax.hull.sweep import PROBE_MARGIN
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, peak, squares
 from qimch_jax.linalg.volume import pick_from_gram
@@ -35,10 +35,7 @@ def search(key: Array, matrix: Matrix, plan: Plan, importance: Array | None = No
         sample = spread_rows(matrix, random["sample"])
         if plan.samples < plan.rows:
             sample = when(number > 0, lambda rows: include(rows, best), sample)
-        rows, runs = read_sample(matrix, sample, best.suspects, random["runs"], plan)
-        embedding, sketch = fit_sketch(
-            rows, random["start"], random["probes"], plan.rank, plan.tolerance
-        )
+        embedding, sketch, runs = sketch_sample(matrix, sample, best.suspects, random, plan)
         table = Table(matrix.project(embedding, runs), matrix.split)
         found = find_anchors(table, sketch, sample, random, plan)
 

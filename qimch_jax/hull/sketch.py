@@ -20,6 +20,9 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.subspace import orthonormalize, reject, tall_svd
 from qimch_jax.loops import NO, ZERO
 
+LANES = 16
+"""A product is fastest when its width is a multiple of this, so embeddings are padded to one."""
+
 # A direction counts toward the rank if some row has this share of the tolerance along it.
 _LIVE = 1 / 8
 # Steps of subspace iteration. Two find the rank and a third the basis; noise needs more.
@@ -104,7 +107,8 @@ def fit_sketch(
     # The mean direction has a positive product with every non-negative row.
     mean = dot(weights, coordinates)
     center = mean * values / mass * typical / nonzero(squares(mean) / nonzero(jnp.sum(weights)))
-    return jnp.concatenate([basis, probes]) * unit, Sketch(
+    padding = jnp.zeros((-(kept + len(probes)) % LANES, sample.shape[1]), sample.dtype)
+    return jnp.concatenate([basis, probes, padding]) * unit, Sketch(
         rank=rank,
         whitening=whitening,
         center=center / nonzero(typical),

@@ -41,6 +41,7 @@ class Runs:
     """Runs of adjacent columns, which cost far less to read than scattered ones."""
 
     starts: Array
+    used: Array  # how many of them; directions are zero on the rest, which need not be read
     width: int = static()
 
     @property

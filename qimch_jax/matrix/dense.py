@@ -116,7 +116,7 @@ class Dense(BlockMatrix):
                 return total + dot(jnp.concatenate(pieces, axis=1).astype(self.dtype), parts[group])
 
             zero = jnp.zeros((len(numbers), len(directions)), self.dtype)
-            return lax.fori_loop(0, groups, add, zero)
+            return lax.fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)
 
         return map_chunks(apply, tuning().chunk_entries // directions.shape[1], arange(rows))
 

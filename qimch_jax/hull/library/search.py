@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.audit import judge, select_rows
-from qimch_jax.hull.columns import read_sample
+from qimch_jax.hull.columns import sketch_sample
 from qimch_jax.hull.cover import covers
 from qimch_jax.hull.library.problem import Problem, pose, score
 from qimch_jax.hull.library.select import SHAKES, Choice, select
@@ -117,15 +117,13 @@ def _prepare(X: Matrix, Y: Matrix, own: Outcome, random: dict[str, Array], plan:
     rank = min(plan.k, len(sample), X.shape[1])
     start, probes = random["start"], random["probes"]
     embedding, sketch = fit_sketch(X.take(sample), start, probes, rank, plan.tolerance)
-    frame, basis = _frame(embedding, rank, len(probes))
+    frame, basis = _frame(embedding, rank)
 
     ids, nonfinite = arange(Y.shape[0]), NO
     size = max(_CANDIDATES, 8 * plan.k)
     if len(ids) > size:
-        rows, runs = read_sample(X, sample, own.suspects, random["runs"], plan)
-        kept = min(rank, plan.width)
-        few = probes[:_SHORTLIST_PROBES, : plan.width]
-        narrow, view = fit_sketch(rows, start, few, kept, plan.tolerance)
+        few = random | {"probes": probes[:_SHORTLIST_PROBES, : plan.width]}
+        narrow, view, runs = sketch_sample(X, sample, own.suspects, few, plan)
         extremes = subset(X, own.anchors).project(narrow, runs)
         table = Table(Y.project(narrow, runs), Y.split)
         ids, nonfinite = shortlist(table, view, extremes, size, plan.tolerance)
@@ -134,13 +132,13 @@ def _prepare(X: Matrix, Y: Matrix, own: Outcome, random: dict[str, Array], plan:
     return _Setting(frame, basis, sketch, ids, candidates, sample, nonfinite)
 
 
-@jax.jit(static_argnums=(1, 2))
-def _frame(embedding: Array, rank: int, probes: int) -> tuple[Array, Array]:
+@jax.jit(static_argnums=1)
+def _frame(embedding: Array, rank: int) -> tuple[Array, Array]:
     """Coordinates for the small problem, in the sketch's unit, and X's basis in them."""
     columns = embedding.shape[1]
     if columns > _FRAME:
         live = jnp.any(embedding[:rank] != 0, axis=1).astype(embedding.dtype)
-        return embedding, live[:, None] * jnp.eye(rank, rank + probes, dtype=embedding.dtype)
+        return embedding, live[:, None] * jnp.eye(rank, len(embedding), dtype=embedding.dtype)
     return normalize(embedding[0])[1] * jnp.eye(columns, dtype=embedding.dtype), embedding[:rank]
 
 

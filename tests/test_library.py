@@ -82,7 +82,7 @@ def test_a_long_y_is_shortlisted():
 @pytest.mark.parametrize("method", ["sketched", "sampled"])
 def test_the_other_methods_take_a_library(method):
     X, Y, anchors = problem(0, "off the span")
-    settings = qimch.Sketched(num_columns=24) if method == "sketched" else method
+    settings = qimch.Sketched(num_columns=8) if method == "sketched" else method
     solution = qimch.solve(jax.random.key(0), X, Y, K, settings)
     assert found(solution) == anchors and solution.status == Status.APPROXIMATE
     assert solution.residual < 1e-4

@@ -73,7 +73,7 @@ def test_planted_hidden_markov_model():
     states = [sample(np.tile(start, (20_000, 1)))]
     for _ in range(9):
         states.append(sample(transitions[states[-1]]))
-    tokens, lengths = sample(emissions[np.array(states).T]).ravel(), np.full(20_000, 10)
+    tokens, lengths = sample(emissions[np.array(states).T]).ravel(), np.full(20_000, 10, np.uint8)
     model = models.hmm(KEY, tokens, 4, lengths=lengths, steps=2)
     order = np.argmax(np.asarray(model.emissions)[:, anchors], axis=0)
     np.testing.assert_allclose(model.emissions[order], emissions, atol=0.02)

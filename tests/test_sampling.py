@@ -147,3 +147,10 @@ def test_implicit_factor():
     assert np.linalg.norm(V @ (V.T @ H) - H) < 0.05 * np.linalg.norm(H)
     np.testing.assert_allclose(factor.singular_values[:4], np.linalg.svd(H)[1][:4], rtol=0.05)
     assert_follows(factor.sample_rows(KEY, DRAWS), (V**2).sum(axis=1))
+
+
+def test_an_index_that_jit_closes_over(H):
+    index = qimch.build_index(H)
+    np.testing.assert_array_equal(
+        jax.jit(lambda key: index.sample_columns(key, 9))(KEY), index.sample_columns(KEY, 9)
+    )

@@ -287,3 +287,21 @@ def test_a_limit_that_is_hit_is_reported():
     solution = solve(0, lone(np.random.default_rng(0), 8)[0], method=qimch.Verified(max_passes=1))
     assert solution.status == Status.NOT_CONVERGED and solution.residual > 1e-3
     assert "NOT_CONVERGED" in repr(solution) and "max_passes" in Status.NOT_CONVERGED.message
+
+
+def test_weights_that_cancel_do_not_hide_the_anchors_own_errors():
+    X = np.zeros((N, M), np.float32)
+    X[[5, 900, 2000], :3] = [[1, 3e-3, 1e-5], [-1, 3e-3, 1e-5], [0, 1, 0]]
+    for seed in SEEDS:
+        solution = solve(seed, X)
+        assert solution.status != Status.CERTIFIED or covered(X, X[list(found(solution))])
+
+
+def test_sketched_does_not_call_unread_rows_empty():
+    X = np.zeros((500, 500), np.float32)
+    assert solve(0, X, method="sketched").status == Status.EMPTY
+    X[123, 321] = 1
+    for seed in SEEDS:
+        solution = solve(seed, X, method="sketched")
+        assert solution.status == Status.APPROXIMATE
+        assert found(solution) == {123} or solution.residual == 1

@@ -87,3 +87,12 @@ def test_vmap_cubes_masks_and_nan():
         qimch.weights(cubes[0], bases[0])
     with pytest.raises(ValueError, match="same number of columns"):
         qimch.weights(cubes[1], bases[1].T)
+
+
+def test_a_masked_row_does_not_poison_the_gradient():
+    rng = np.random.default_rng(4)
+    X, basis, keep = rng.random((6, 5)), rng.random((2, 5)), np.arange(6) != 3
+    X[3] = np.nan
+    masked = jax.grad(lambda B: qimch.weights(X, B, where=keep).sum())(basis)
+    dropped = jax.grad(lambda B: qimch.weights(X[keep], B).sum())(basis)
+    np.testing.assert_allclose(masked, dropped, atol=1e-5)

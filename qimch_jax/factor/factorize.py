@@ -62,7 +62,7 @@ def factorize(
         method: how to find the anchors, as in `solve`.
         where: a boolean for each row of X. A row where it is false is ignored and has no weights.
         average: whether to replace each anchor by the mean of the rows near it. How near is chosen
-            from the data, for each anchor; without noise the basis is exactly the anchors.
+            from the data, for each anchor; if k anchors fit X exactly, they are the basis.
         sum_to_one: whether each row's weights must sum to one.
         progress: whether to show a bar while a matrix streams from the host or from disk.
 

@@ -87,7 +87,7 @@ def weigh(matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool) -> Wei
     if matrix.traced:  # the products are dead code unless a derivative is taken
         scaled = basis / divisors[:, None]
         scale = divisors[None, :]
-        terms = matrix.project(scaled), inner(scaled, scaled), reduced / divisors[:, None]
+        terms = matrix.cleared().project(scaled), inner(scaled, scaled), reduced / divisors[:, None]
         plain = lax.stop_gradient(found * scale)
         found = found + (attach_derivative(plain, *terms, sum_to_one) - plain) / scale
 

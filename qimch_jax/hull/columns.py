@@ -22,7 +22,10 @@ def sketch_sample(
     """`fit_sketch` of the `sample` rows, and the columns that it is of, if not all."""
     start, probes = random["start"], random["probes"]
     if not plan.runs:
-        return *fit_sketch(matrix.take(sample), start, probes, plan.rank, plan.tolerance), None
+        embedding, sketch = fit_sketch(
+            matrix.take(sample), start, probes, plan.rank, plan.tolerance
+        )
+        return embedding, sketch, None
     runs = _choose_runs(matrix.take(_pilot(sample, suspects)), random["runs"], plan)
     rows = matrix.entries(*_grid(sample, runs))
 

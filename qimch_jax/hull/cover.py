@@ -36,7 +36,7 @@ class Cover(NamedTuple):
     """Anchors, packed to the front in order of arrival, and what is known of the rows."""
 
     anchors: Array
-    vertices: Array  # their directions, in the table's coordinates
+    vertices: Array  # their directions, projected as the table is
     doubt: Array  # for each block; above the tolerance until it has been cleared
     changed: Array  # whether the anchors have yet to be checked against each other
     additions: Array
@@ -47,6 +47,7 @@ def check_cover(
     table: Table,
     anchors: Array,
     vertices: Array,
+    rank: int,
     doubt: Array,
     tolerance: float,
     *,
@@ -56,26 +57,26 @@ def check_cover(
     """Check the blocks in doubt, adding and dropping anchors if a way to find them is given.
 
     Args:
-        table: coordinates, then probes.
+        table: `rank` coordinates, then probes.
         anchors: (slots,), packed to the front.
-        vertices: (slots, coordinates), of unit length or zero.
+        vertices: (slots, width of the table), of unit length or zero.
+        rank: the number of coordinates.
         doubt: for each block of `table`.
         tolerance: on a row's distance from the cone, as a share of its length.
         room: how many anchors there may be.
         extreme: finds the row to add, given the residual of a row that is outside.
     """
-    slots, rank = vertices.shape
-    split = table.split
+    slots, split = len(vertices), table.split
 
     def step(state: Cover) -> Cover:
         block = argmax(state.doubt)
         rows = normalize(table.blocks(block[None])[1][0])[0]
         # Each anchor is fitted by the others, in the same batch as the block.
-        targets = jnp.concatenate([jnp.where(state.changed, state.vertices, 0), rows[:, :rank]])
+        targets = jnp.concatenate([jnp.where(state.changed, state.vertices, 0), rows])[:, :rank]
         allowed = (arange(len(targets))[:, None] != arange(slots)[None, :]) | ~state.changed
-        fit = nnls(state.vertices, targets, allowed=allowed, enough=_ENOUGH * tolerance)
+        fit = nnls(state.vertices[:, :rank], targets, allowed=allowed, enough=_ENOUGH * tolerance)
         distances = squares(fit.residuals)
-        off = PROBE_MARGIN**2 * squares(rows[:, rank:])
+        off = _off_span(rows, fit.weights[slots:], state.vertices, rank)
         outside = distances[slots:] + off + _rounding(fit.weights[slots:]) > tolerance**2
         doubt = jnp.where((arange(len(state.doubt)) == block) & ~jnp.any(outside), 0, state.doubt)
         if extreme is None:
@@ -99,7 +100,7 @@ def check_cover(
         anchors = jnp.where(adds & (order == count(present)), new, anchors)
         return Cover(
             anchors=anchors,
-            vertices=normalize(table.take(anchors)[:, :rank])[0],
+            vertices=normalize(table.take(anchors))[0],
             doubt=jnp.where(drops, jnp.inf, doubt),  # a smaller cone: start again
             changed=drops | adds,
             additions=state.additions + adds.astype(jnp.int32),
@@ -114,23 +115,27 @@ def check_cover(
     )
 
 
-@jax.jit(static_argnames="tolerance")
-def covers(table: Table, vertices: Array, tolerance: float) -> Array:
-    """Whether every row is in the cone of `vertices`, given in the table's coordinates."""
-    rank = vertices.shape[1]
+@jax.jit(static_argnames=("rank", "tolerance"))
+def covers(table: Table, vertices: Array, rank: int, tolerance: float) -> Array:
+    """Whether every row is in the cone of `vertices`, which are projected as the table is."""
     vertices = normalize(vertices)[0]
-    inverse = jnp.linalg.pinv(vertices)
+    inverse = jnp.linalg.pinv(vertices[:, :rank])
 
     def bound(rows: Array) -> Array:
         """Any non-negative weights bound the distance; least squares, clipped, is cheap."""
         rows = normalize(rows)[0]
         weights = jnp.maximum(dot(rows[:, :rank], inverse), 0)
-        missed = squares(rows[:, :rank] - dot(weights, vertices)) + _rounding(weights)
-        missed += PROBE_MARGIN**2 * squares(rows[:, rank:])
+        missed = squares(rows[:, :rank] - dot(weights, vertices[:, :rank])) + _rounding(weights)
+        missed += _off_span(rows, weights, vertices, rank)
         return jnp.sqrt(missed.reshape(-1, BLOCK).max(axis=1))
 
     anchors = arange(len(vertices))
-    return ~check_cover(table, anchors, vertices, table.map_blocks(bound), tolerance).failed
+    return ~check_cover(table, anchors, vertices, rank, table.map_blocks(bound), tolerance).failed
+
+
+def _off_span(rows: Array, weights: Array, vertices: Array, rank: int) -> Array:
+    """The squared error off the span, where large weights can magnify the anchors' own parts."""
+    return PROBE_MARGIN**2 * squares(rows[:, rank:] - dot(weights, vertices[:, rank:]))
 
 
 def _rounding(weights: Array) -> Array:

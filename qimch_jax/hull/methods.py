@@ -60,7 +60,7 @@ class Sketched(Tuned):
     """Read a few columns of every row, and a few whole rows. For wide data.
 
     Attributes:
-        num_columns: how many columns to read, rounded up to whole runs of adjacent ones.
+        num_columns: how many columns to read; at least k, and in whole runs of adjacent ones.
     """
 
     num_columns: int | None = None

@@ -74,7 +74,7 @@ def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) ->
     runs = 0
     if isinstance(method, Sketched):
         # A run for each anchor and a few more, in case each anchor has columns of its own.
-        runs = -(-(method.num_columns or (k + 4) * _RUN_WIDTH) // _RUN_WIDTH)
+        runs = -(-max(method.num_columns or (k + 4) * _RUN_WIDTH, k) // _RUN_WIDTH)
         runs = runs if runs * _RUN_WIDTH < columns else 0
     width = runs * _RUN_WIDTH or columns
     # The methods that read less are chosen for speed, and settle for a smaller sample.

@@ -33,7 +33,7 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
     """
     matrix = matrix_of(source)
     rows = matrix.shape[0]
-    half = -(-(method.num_rows or max(_ROWS, _ROWS_PER_ANCHOR * k)) // 2)
+    half = -(-max(method.num_rows or max(_ROWS, _ROWS_PER_ANCHOR * k), k) // 2)
     nonfinite = (
         source.split.any(source.nonfinite) if isinstance(source, Index) else jnp.asarray(False)
     )

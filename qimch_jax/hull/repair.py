@@ -160,7 +160,7 @@ def _pick(
 
 @jax.jit(static_argnames="tolerance")
 def _look(state: _Round, table: Table, sketch: Sketch, tolerance: float) -> tuple[_Round, Array]:
-    seen = sweep(table, sketch, state.geometry, state.vertices, state.anchors >= 0)
+    seen = sweep(table, sketch, state.geometry, state.vertices, state.anchors)
     return state._replace(
         extremes=jnp.concatenate([seen.extremes, state.extremes[: -len(seen.extremes)]]),
         covered=~table.split.any(seen.doubt > tolerance),
@@ -189,7 +189,8 @@ def _certify(
     cover = check_cover(
         table,
         anchors,
-        normalize(table.take(anchors)[:, : len(sketch.center)])[0],
+        normalize(table.take(anchors))[0],
+        len(sketch.center),
         doubt,
         tolerance,
         room=jnp.where((sketch.rank < k) & repairs, len(anchors), 0),

@@ -20,13 +20,14 @@ class Sweep(NamedTuple):
     doubt: Array  # for each block, a bound on its rows' distance from the cone, by their length
 
 
-def sweep(table: Table, sketch: Sketch, geometry: Geometry, anchors: Array, used: Array) -> Sweep:
-    """Take every row's coordinates in `anchors`, which are points of `geometry`.
+def sweep(table: Table, sketch: Sketch, geometry: Geometry, anchors: Array, ids: Array) -> Sweep:
+    """Take every row's coordinates in `anchors`, which are rows `ids` as points of `geometry`.
 
     `doubt` is finite only in a cone geometry without softness. There a row z has weights
     (w·z) · coordinates, and dropping the negative ones moves it by at most their sum times
     ‖w‖ ‖z‖ ‖anchor‖.
     """
+    used = ids >= 0
     rank, width = len(used), table.values.shape[1]
     inverse = jnp.where(used[None, :], invert(anchors, used)[0], 0)
     coordinates = dot(geometry.linear, inverse).T * sketch.whitening[None, :]
@@ -56,6 +57,8 @@ def sweep(table: Table, sketch: Sketch, geometry: Geometry, anchors: Array, used
     lengths = jnp.sqrt(squares(anchors * sketch.spread[None, :]))
     outside = dot(jnp.where(used, lengths, 0), jnp.clip(-lows[:rank], 0, 1e6))
     off = jnp.sqrt(squares(jnp.maximum(highs[rank:], -lows[rank:]).T))
+    own = table.take(ids)  # the weights also carry the anchors' own parts off the span
+    off += jnp.max(jnp.sqrt(squares(own[:, rank:] * geometry.scale(dot(own, w))[:, None])))
     doubt = jnp.maximum(sketch.length_of(geometry.w), 1) * (outside + PROBE_MARGIN * off)
     return Sweep(
         table.split.best(jnp.max(peaks, axis=1), extremes),

@@ -1,5 +1,7 @@
 """The methods that verify and repair: which rows they search, and what they may claim."""
 
+from functools import partial
+
 import jax
 from jax import Array
 
@@ -25,6 +27,8 @@ def solve_tuned(
     plan = make_plan(pool.matrix.shape, pool.matrix.dtype, k, method)
     own = search(key, pool.matrix, plan, pool.importance)
     outcome = _in_whole(own, pool)
+    if not read_all:
+        outcome = when(outcome.empty, partial(_confirm_empty, matrix_of(X)), outcome)
     if Y is not None:
 
         def in_library(_: Outcome) -> Outcome:
@@ -33,7 +37,7 @@ def solve_tuned(
             return _in_whole(found, library)
 
         separate = differ(key, matrix_of(X), matrix_of(Y), outcome.anchors, read_all=read_all)
-        outcome = when(separate & ~outcome.nonfinite & ~outcome.empty, in_library, outcome)
+        outcome = when(separate & ~outcome.nonfinite & ~own.empty, in_library, outcome)
     return _report(outcome, read_all)
 
 
@@ -47,6 +51,12 @@ def _in_whole(outcome: Outcome, pool: Pool) -> Outcome:
     if pool.rows is None:
         return outcome
     return renumber(outcome, pool.rows)._replace(nonfinite=outcome.nonfinite | pool.nonfinite)
+
+
+def _confirm_empty(matrix: Matrix, outcome: Outcome) -> Outcome:
+    """All that was read is zero. Only a pass can tell whether all of X is."""
+    empty = ~matrix.split.any(matrix.row_norms() != 0)
+    return outcome._replace(empty=empty, residual=(~empty).astype(outcome.residual.dtype))
 
 
 @jax.jit(static_argnames="read_all")

@@ -127,6 +127,10 @@ class Matrix(ABC):
         """This matrix in a form that a compiled program can read, and that has all methods."""
         return self
 
+    def cleared(self) -> "Matrix":
+        """This matrix with zeros stored in its masked rows, where a derivative would meet them."""
+        return self
+
     def narrowed(self) -> Self:
         """This matrix, read as float32."""
         return dataclasses.replace(self, narrow=True)  # type: ignore[type-var]

@@ -93,6 +93,9 @@ class Dense(BlockMatrix):
         )
         return Dense(ratios, None, self.split), self.split.total(logs)
 
+    def cleared(self) -> "Dense":
+        return Dense(hide(self.mask, self.flat), None, self.split, self.narrow)
+
     def has_negative(self) -> Array:
         return self.split.any(hide(self.mask, self.flat.astype(self.dtype)) < 0)
 

@@ -52,8 +52,8 @@ class Host(BlockMatrix):
     def on_device(self) -> Dense:
         if self.file is not None:
             raise TypeError(
-                f"{self.name} is on disk, and a compiled program cannot read a file; call this "
-                "outside jit and vmap, or load the array (or part of it) first."
+                f"{self.name} is on disk, and a compiled program cannot read a file. Load it "
+                "first; or, for solve, build_index, weights and factorize, call them outside jit."
             )
         values = self.values if isinstance(self.values, Array) else to_device(self.values)
         return Dense(values, self.mask, narrow=self.narrow)

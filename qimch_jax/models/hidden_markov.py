@@ -113,7 +113,8 @@ def _check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Ar
                 f"lengths must be a vector of counts that sum to the {len(tokens)} tokens, got "
                 f"{lengths.dtype} of shape {lengths.shape} with sum {lengths.sum()}."
             )
-    starts = jnp.cumsum(jnp.asarray(lengths)) - jnp.asarray(lengths)
+    lengths = jnp.asarray(lengths).astype(jnp.int32)  # a narrower type would wrap around
+    starts = jnp.cumsum(lengths) - lengths
     first = jnp.zeros(len(tokens), bool).at[starts].set(True, mode="drop")
     return jnp.asarray(tokens, jnp.int32), first, symbols
 

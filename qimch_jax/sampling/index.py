@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.loops import compiling
 from qimch_jax.matrix.base import BlockMatrix, Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key, check_mask, is_traced
 from qimch_jax.matrix.convert import as_matrix
@@ -76,7 +77,7 @@ class Index:
         All are -1 if X is zero or, under `jit`, holds NaN or inf.
         """
         count = check_count("count", count, 0)
-        if not is_traced(self) and jnp.any(self.nonfinite):
+        if not is_traced(self) and not compiling() and jnp.any(self.nonfinite):
             raise_nonfinite("X", self.matrix)
         return execute(_sample_rows, self, check_key(key), count=count)
 

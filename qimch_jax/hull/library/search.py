@@ -191,8 +191,8 @@ def _check(
     rays = normalize(finite(anchors))[0]
     embedding, sketch = fit_sketch(rays, random["start"], random["probes"], rank, plan.tolerance)
     table = Table(X.project(embedding), X.split)
-    vertices = inner(rays, embedding[:rank])
-    certified = covers(table, vertices, plan.tolerance)
+    vertices = inner(rays, embedding)
+    certified = covers(table, vertices, rank, plan.tolerance)
 
     selection = select_rows(table, sketch, vertices, blanks(0), random["audit"], importance, plan)
     verdict = judge(X.take(selection.rows), selection, anchors, NO, plan.samples, plan.suspects)

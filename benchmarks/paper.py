@@ -91,7 +91,7 @@ def defaults() -> list[Row]:
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=5, help="for each point of the experiment")
+    options.add_argument("--seeds", type=int, default=3, help="for each point of the experiment")
     args = options.parse_args()
     report = Report("paper", args)
     report.table("Recovery with default settings, 20 keys", defaults())

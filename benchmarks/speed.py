@@ -139,13 +139,13 @@ def main() -> None:
     options.add_argument("--scaling", nargs="*", default=SCALING, help="more, with fewer timings")
     options.add_argument("--sampled", nargs="*", type=int, default=[100_000, 2_000_000, 10_000_000])
     options.add_argument("--cold", nargs="*", default=[SCALING[0], SHAPES[0], SCALING[-1]])
-    options.add_argument("--repeats", type=int, default=7)
+    options.add_argument("--repeats", type=int, default=5)
     args = options.parse_args()
     report = Report("speed", args)
     jobs = {
         "Beside SPA": [partial(compare, shape, args.repeats, True) for shape in args.shapes],
         "Scaling": [partial(compare, shape, args.repeats, False) for shape in args.scaling],
-        "Sampled": [partial(sublinear, n, min(args.repeats, 3)) for n in args.sampled],
+        "Sampled": [partial(sublinear, n, args.repeats) for n in args.sampled],
         "Cold": [partial(cold, shape, report) for shape in args.cold],
     }
     with tqdm(total=sum(map(len, jobs.values())), unit="problem") as bar:

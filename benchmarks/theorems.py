@@ -29,7 +29,7 @@ def total_variation() -> list[Row]:
 
     @jax.jit(static_argnums=2)
     def run(key: jax.Array, X: jax.Array, s: int) -> tuple[jax.Array, jax.Array]:
-        h = project(key, qimch.build_index(X), B, 10, qimch.Paper(num_samples=s))
+        h = project(key, qimch.build_index(X), jax.numpy.asarray(B), 10, qimch.Paper(num_samples=s))
         return h.factor.rows(np.arange(500)), h.q
 
     rows = []

@@ -10,6 +10,7 @@ from qimch_jax.backend import tuning
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
+    count,
     dot,
     finite,
     nonzero,
@@ -42,7 +43,14 @@ def fit_rows(rows: Array, basis: Array, sum_to_one: bool) -> tuple[Array, Array,
         nan = jnp.where(good, 0, jnp.nan).astype(chunk.dtype)
         return weights + nan[:, None], missed + nan, converged & good
 
-    return map_chunks(fit, tuning().nnls_entries // basis.size, rows)
+    size = tuning().nnls_entries // basis.size
+    if sum_to_one or len(rows) <= size:
+        return map_chunks(fit, size, rows)
+    # A batch takes as many steps as its hardest row, so put rows of like difficulty together.
+    inverse = jnp.linalg.pinv(rays)
+    order = jnp.argsort(map_chunks(lambda chunk: count(dot(chunk, inverse) < 0), 16 * size, rows))
+    results = map_chunks(lambda numbers: fit(rows[numbers]), size, order)
+    return jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a, unique_indices=True), results)
 
 
 def _fit_simplex(basis: Array, row: Array) -> tuple[Array, Array]:

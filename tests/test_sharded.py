@@ -23,6 +23,17 @@ ROWS = 40_004
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
 
 
+@pytest.fixture(autouse=True)
+def never_cached(monkeypatch):
+    """Sharded programs loaded from the persistent cache have misbehaved; see docs/large-data.md."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    before = getattr(jax.config, name)
+    monkeypatch.setenv(name.upper(), "1e9")
+    jax.config.update(name, 1e9)
+    yield
+    jax.config.update(name, before)
+
+
 def place(X, kind, shape=(4,), names=("pixels",)):
     mesh = jax.make_mesh(shape, names, axis_types=(kind,) * len(shape))
     return jax.device_put(X, NamedSharding(mesh, PartitionSpec(names)))

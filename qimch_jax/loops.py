@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop, while_loop
+
 T = TypeVar("T")
 
 NO: Any = np.False_
@@ -24,7 +26,7 @@ def compiling() -> bool:
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """`lax.while_loop` under `jit`. Outside, a Python loop, whose body may read from the host."""
     if compiling():
-        return lax.while_loop(condition, body, state)
+        return while_loop(condition, body, state)
     while condition(state):
         state = body(state)
     return state
@@ -38,7 +40,7 @@ def when(needed: Array, body: Callable[[T], T], state: T) -> T:
     """
     if not compiling():
         return body(state) if needed else state
-    return lax.while_loop(lambda s: s[0], lambda s: (NO, body(s[1])), (needed, state))[1]
+    return while_loop(lambda s: s[0], lambda s: (NO, body(s[1])), (needed, state))[1]
 
 
 def each(function: Callable[[Any], T], items: Any) -> T:
@@ -86,4 +88,4 @@ def map_chunks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
         )
 
     empty = jax.tree.map(lambda s: jnp.zeros((rows, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, count, step, empty)
+    return fori_loop(0, count, step, empty)

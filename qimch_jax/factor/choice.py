@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.carries import scan
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
 from qimch_jax.hull.solve import solve
@@ -117,7 +118,7 @@ def _curve(rows: Array, anchors: Array) -> Array:
         drop = (arange(k) == argmax(jnp.where(present, -loss, -jnp.inf))) & (count(present) >= size)
         return jnp.where(drop[:, None], 0, rays), residual
 
-    return lax.scan(step, inner(rays, frame), arange(k) + 1, reverse=True)[1]
+    return scan(step, inner(rays, frame), arange(k) + 1, reverse=True)[1]
 
 
 def _rank_above_noise(sample: Array, limit: int) -> Array:

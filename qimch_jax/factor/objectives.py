@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weights import weigh
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.matrix.base import Matrix
@@ -72,7 +73,7 @@ class Frobenius(NamedTuple):
             free = dot(products + penalty * (weights - dual), inverse) + dual
             return jnp.maximum(free, 0), jnp.minimum(free, 0)
 
-        state = lax.fori_loop(0, _INNER_STEPS, step, state)
+        state = fori_loop(0, _INNER_STEPS, step, state)
         rows = self.matrix.shape[0]
         second = self.matrix.split.total(einsum("ik,il->kl", state[0], state[0])) / rows
         cross = self.matrix.combine(state[0] / rows) / self.unit
@@ -135,7 +136,7 @@ class KullbackLeibler(NamedTuple):
         return weights, model
 
     def finish(self, state: Any, basis: Array) -> Array:
-        return lax.fori_loop(0, _LAST_STEPS, lambda _, weights: self._update(weights, basis), state)
+        return fori_loop(0, _LAST_STEPS, lambda _, weights: self._update(weights, basis), state)
 
     def value(self, weights: Array, basis: Array) -> Array:
         logs = self.matrix.divided(weights * self.unit, basis)[1] / self.unit

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop
 from qimch_jax.factor.factorize import Factorization
 from qimch_jax.factor.objectives import (
     Frobenius,
@@ -161,7 +162,7 @@ def _refine(
         return choose(sane, moved, parameters), optimizer_state, state
 
     carry = parameters, transformation.init(parameters), state
-    parameters, _, state = lax.fori_loop(0, steps, step, carry)
+    parameters, _, state = fori_loop(0, steps, step, carry)
     basis = problem.basis(parameters)
     found = problem.finish(state, basis)
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from qimch_jax.carries import while_loop
 from qimch_jax.hull.geometry import Geometry
 from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import PROBE_MARGIN
@@ -108,7 +109,7 @@ def check_cover(
         )
 
     no = jnp.asarray(False)
-    return lax.while_loop(
+    return while_loop(
         lambda state: ~state.failed & (split.any(state.doubt > tolerance) | state.changed),
         step,
         Cover(anchors, vertices, doubt, no, jnp.int32(0), no),

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -100,7 +101,7 @@ def fit_sketch(
     whitening = jnp.where(live, mass / nonzero(values * typical), 0)
 
     # Twice, so that what is left in the span is rounding of the result and not of the input.
-    probes = lax.fori_loop(0, 2, lambda _, p: reject(p, basis), probes * len(probes) ** -0.5)
+    probes = fori_loop(0, 2, lambda _, p: reject(p, basis), probes * len(probes) ** -0.5)
     off = jnp.sqrt(squares(weights * jnp.sqrt(squares(inner(directions, probes)))))
     noise = off / max(sample.shape[1] - kept, 1) ** 0.5 / nonzero(values[-1])
 
@@ -160,4 +161,4 @@ def _principal(
     square = jnp.zeros((size, size), start.dtype)
     basis = jnp.zeros((size, directions.shape[1]), start.dtype)
     first = _Iterate(ZERO, start, basis, square, start, square[0], ZERO, NO)
-    return lax.while_loop(lambda state: left_to_do(state) > 0, step, first)
+    return while_loop(lambda state: left_to_do(state) > 0, step, first)

@@ -9,8 +9,9 @@ number of the basis, not with its square as they would through the Gram matrix.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -139,7 +140,7 @@ def nnls(
             steps=state.steps + 1,
         )
 
-    state = lax.while_loop(
+    state = while_loop(
         lambda state: ~jnp.all(state.done) & (state.steps < limit),
         step,
         _start(basis, targets, permitted, warm),

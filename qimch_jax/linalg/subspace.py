@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.backend import tuning
+from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
 
 
@@ -24,7 +25,7 @@ def orthonormalize(rows: Array, rounds: int = 1) -> Array:
         mixing = inner(vectors * gain[None, :], vectors) * scale[None, :]
         return dot(jnp.where(length[:, None] > 0, mixing, 0), rows)
 
-    return lax.fori_loop(0, rounds, step, rows)
+    return fori_loop(0, rounds, step, rows)
 
 
 def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -51,7 +52,7 @@ def solve_gram(rows: Array, right: Array) -> Array:
         return (both - later[:, None] * pivot[None, :]).at[j].set(pivot)
 
     both = jnp.concatenate([rows, jnp.eye(k, dtype=rows.dtype)], axis=1)
-    root = lax.fori_loop(0, k, step, both)[:, width:]
+    root = fori_loop(0, k, step, both)[:, width:]
     return dot(dot(root, right), root)
 
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop, scan, while_loop
 from qimch_jax.linalg.products import arange, argmax, dot, epsilon, inner, nonzero, peak, squares
 
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
@@ -15,14 +16,14 @@ def pick_greedily(points: Array, priority: Array, count: int) -> tuple[Array, Ar
     Returns the picks, and the distance of each from the span of those before it.
     """
 
-    def step(rest: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def step(rest: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
         pick = argmax(squares(rest) * priority**2)
         row = rest[pick]
         length = squares(row)
         rest = rest - dot(rest, row)[:, None] * (row / nonzero(length))[None, :]
         return rest, (pick, jnp.sqrt(length))
 
-    return lax.scan(step, points, length=count)[1]
+    return scan(step, points, arange(count))[1]
 
 
 def pick_from_gram(rows: Array, count: int) -> Array:
@@ -44,7 +45,7 @@ def pick_from_gram(rows: Array, count: int) -> Array:
         )
 
     start = jnp.zeros((count, len(rows)), rows.dtype), jnp.diagonal(gram), arange(count)
-    return lax.fori_loop(0, count, step, start)[2]
+    return fori_loop(0, count, step, start)[2]
 
 
 def invert(vertices: Array, used: Array) -> tuple[Array, Array]:
@@ -89,5 +90,5 @@ def swap(points: Array, picks: Array, used: Array, allowed: Array) -> tuple[Arra
         jnp.int32(0),
         jnp.asarray(True),
     )
-    _, picks, gained, _, _ = lax.while_loop(lambda s: s[4] & (s[3] < 4 * k + 16), step, start)
+    _, picks, gained, _, _ = while_loop(lambda s: s[4] & (s[3] < 4 * k + 16), step, start)
     return picks, volume + gained, gained

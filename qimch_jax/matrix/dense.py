@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.backend import tuning
+from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange, dot, einsum, inner
 from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.base import BlockMatrix, Runs, divide_entries, hide, working_dtype
@@ -85,7 +86,7 @@ class Dense(BlockMatrix):
             return total + combine_block(block, coefficients, self.mask, start, i * size)
 
         zero = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
-        return self.split.total(lax.fori_loop(0, -(-rows // size), add, zero))
+        return self.split.total(fori_loop(0, -(-rows // size), add, zero))
 
     def divided(self, weights: Array, basis: Array) -> tuple["Dense", Array]:
         ratios, logs = divide_entries(
@@ -119,7 +120,7 @@ class Dense(BlockMatrix):
                 return total + dot(jnp.concatenate(pieces, axis=1).astype(self.dtype), parts[group])
 
             zero = jnp.zeros((len(numbers), len(directions)), self.dtype)
-            return lax.fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)
+            return fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)
 
         return map_chunks(apply, tuning().chunk_entries // directions.shape[1], arange(rows))
 

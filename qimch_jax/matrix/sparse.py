@@ -11,6 +11,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from qimch_jax.backend import tuning
+from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.products import arange, nonzero, squares
 from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.base import Matrix, Runs, divide_entries, hide, working_dtype
@@ -70,7 +71,7 @@ class Sparse(Matrix):
             return state[0] + SLAB, state[1].at[arange(len(rows))[:, None], columns].add(values)
 
         zero = jnp.zeros((len(rows), self.layout[-1]), self.dtype)
-        return lax.while_loop(lambda state: jnp.any(state[0] < end), add, (first, zero))[1]
+        return while_loop(lambda state: jnp.any(state[0] < end), add, (first, zero))[1]
 
     @jax.jit
     def entries(self, rows: Array, columns: Array) -> Array:
@@ -82,9 +83,7 @@ class Sparse(Matrix):
             right = (low < high) & (self.columns[middle] < columns)
             return jnp.where(right, middle + 1, low), jnp.where(right, high, middle)
 
-        found = lax.while_loop(lambda bounds: jnp.any(bounds[0] < bounds[1]), halve, (first, end))[
-            0
-        ]
+        found = while_loop(lambda bounds: jnp.any(bounds[0] < bounds[1]), halve, (first, end))[0]
         return jnp.where((found < end) & (self.columns[found] == columns), self.values[found], 0)
 
     @jax.jit
@@ -168,7 +167,7 @@ class Sparse(Matrix):
             fresh = start + arange(size) >= i * size  # the last chunk overlaps the one before
             return add(total, jnp.where(fresh, self._shown(values, rows), 0), rows, columns)
 
-        return lax.fori_loop(0, -(-count // size), step, total)
+        return fori_loop(0, -(-count // size), step, total)
 
 
 def from_entries(values: Any, rows: Any, columns: Any, extent: tuple[int, ...]) -> Sparse:

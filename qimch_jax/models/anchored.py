@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weights import weights
 from qimch_jax.hull.solve import solve
 from qimch_jax.linalg.products import dot, nonzero, normalize
@@ -21,7 +22,7 @@ def top_eigenvectors(
 ) -> Array:
     """The top `count` eigenvectors, as rows, of a symmetric matrix known by `multiply`(rows)."""
     start = jax.random.normal(key, (min(count + _OVERSAMPLING, size), size), dtype)
-    basis = lax.fori_loop(0, _POWER_STEPS, lambda _, b: orthonormalize(multiply(b), 2), start)
+    basis = fori_loop(0, _POWER_STEPS, lambda _, b: orthonormalize(multiply(b), 2), start)
     return dot(jnp.linalg.eigh(dot(multiply(basis), basis.T))[1].T[::-1][:count], basis)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.factor.fitting import fit_rows
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize
@@ -73,7 +74,7 @@ def _group(weights: Array, basis: Array, cones: int) -> Array:
         return jnp.where(groups == gone, kept, groups)
 
     present = lengths > 0
-    groups = lax.fori_loop(0, count(present) - cones, merge, jnp.where(present, arange(k), -1))
+    groups = fori_loop(0, count(present) - cones, merge, jnp.where(present, arange(k), -1))
     # A group is named for its first anchor; number them from 0.
     numbers = jnp.cumsum(groups == arange(k), dtype=jnp.int32) - 1
     return jnp.where(present, numbers[groups], -1)

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from qimch_jax.carries import fori_loop, scan
 from qimch_jax.hull.solve import MAX_ANCHORS
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
 from qimch_jax.matrix.checks import check_count, check_key, is_traced
@@ -163,12 +164,12 @@ def _fit(
         start = start * dot(jnp.where(first, 1 / nonzero(dot(here, start)), 0), here)
         return distributions(start), joint / nonzero(jnp.sum(joint))
 
-    start, joint = lax.fori_loop(0, _STEPS, update, (shares, shares[:, None] * shares[None, :]))
+    start, joint = fori_loop(0, _STEPS, update, (shares, shares[:, None] * shares[None, :]))
     # A state that was seen only at the ends of sequences may go anywhere.
     stuck = (jnp.sum(joint, axis=1) == 0) & (anchors >= 0)
     transitions = jnp.where(stuck[:, None], shares[None, :], distributions(joint))
     model = HMM(start, transitions, emissions, anchors)
-    return lax.fori_loop(0, steps, lambda _, model: _baum_welch(model, tokens, first), model)
+    return fori_loop(0, steps, lambda _, model: _baum_welch(model, tokens, first), model)
 
 
 def _baum_welch(model: HMM, tokens: Array, first: Array) -> HMM:
@@ -186,9 +187,9 @@ def _baum_welch(model: HMM, tokens: Array, first: Array) -> HMM:
         ratio = posterior / jnp.maximum(prior, _FLOOR**2)
         return ratio, (posterior, ratio)
 
-    beliefs, priors = lax.scan(forward, model.start, (likelihoods, first))[1]
+    beliefs, priors = scan(forward, model.start, (likelihoods, first))[1]
     items = beliefs, priors, jnp.roll(first, -1)
-    posteriors, ratios = lax.scan(backward, model.start, items, reverse=True)[1]
+    posteriors, ratios = scan(backward, model.start, items, reverse=True)[1]
     moves = einsum("ni,nj->ij", jnp.roll(beliefs, 1, axis=0), jnp.where(first[:, None], 0, ratios))
     return HMM(
         distributions(dot(first.astype(posteriors.dtype), posteriors)),
@@ -211,7 +212,5 @@ def _viterbi(model: HMM, tokens: Array, first: Array) -> Array:
         scores = jnp.max(moves, axis=0) + emissions[:, token]
         return scores - jnp.max(scores), argmax(moves, 0)
 
-    scores, pointers = lax.scan(forward, jnp.zeros_like(start), (tokens, first))
-    return lax.scan(
-        lambda state, back: (back[state], state), argmax(scores), pointers, reverse=True
-    )[1]
+    scores, pointers = scan(forward, jnp.zeros_like(start), (tokens, first))
+    return scan(lambda state, back: (back[state], state), argmax(scores), pointers, reverse=True)[1]

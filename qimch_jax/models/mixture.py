@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qimch_jax.carries import fori_loop
 from qimch_jax.hull.solve import check_anchor_count, solve
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
 from qimch_jax.matrix.checks import check_count, check_key, is_traced
@@ -124,6 +125,6 @@ def _polish(views: tuple[Array, ...], anchors: Array, steps: int) -> Mixture:
     # The anchors were chosen for their first two views, so only those count at first.
     chosen = jnp.asarray(np.arange(data.shape[1]) < cuts[1], data.dtype)
     state = data[anchors], distributions((anchors >= 0).astype(data.dtype)), 4 * chosen
-    state = lax.fori_loop(0, steps + 1, step, state)
+    state = fori_loop(0, steps + 1, step, state)
     means = tuple(jnp.split(center + deviation * state[0], cuts, axis=1))
     return Mixture(means, state[1], argmax(posterior(*state)), anchors)

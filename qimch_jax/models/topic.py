@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.carries import fori_loop
 from qimch_jax.hull.solve import MAX_ANCHORS
 from qimch_jax.linalg.products import nonzero
 from qimch_jax.loops import compiling
@@ -130,5 +131,5 @@ def _fit(key: Array, counts: Matrix, k: int, candidates: int | None, steps: int)
             0,
         )
     start = found, jnp.sign(lengths) * shares[None, :]
-    found, mixtures = jax.lax.fori_loop(0, _MIXTURE_STEPS + steps, update, start)
+    found, mixtures = fori_loop(0, _MIXTURE_STEPS + steps, update, start)
     return Topics(found, anchors, mixtures)

@@ -7,8 +7,9 @@ keeps the norm of each segment of a row, and a draw reads only the segment that 
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import arange, finite, norms, peak, squares
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sparse import SLAB, Sparse
@@ -65,7 +66,7 @@ def _sample_stored(matrix: Sparse, rows: Array, words: Array) -> Array:
             return position + SLAB, jnp.hypot(length, here), jnp.where(lands, position, landed)
 
         start = first, jnp.zeros_like(target), end
-        return lax.while_loop(lambda state: jnp.any(state[0] < end), step, start)
+        return while_loop(lambda state: jnp.any(state[0] < end), step, start)
 
     target = jnp.sqrt(uniform(words[0], matrix.dtype))
     lengths = walk(target, target)[1]

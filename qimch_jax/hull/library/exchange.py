@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.carries import while_loop
 from qimch_jax.hull.library.problem import Problem, rows_of
 from qimch_jax.linalg.products import argmax, dot, epsilon, inner, nonzero, squares
 
@@ -33,7 +34,7 @@ def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: floa
         return picks.at[slot].set(pick), steps + 1, jnp.where(pick == picks[slot], idle + 1, 0)
 
     start = picks, jnp.int32(0), jnp.int32(0)
-    return lax.while_loop(lambda s: (s[2] < k) & (s[1] < _SWEEPS * k), step, start)[0]
+    return while_loop(lambda s: (s[2] < k) & (s[1] < _SWEEPS * k), step, start)[0]
 
 
 def _price(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qimch_jax.carries import while_loop
 from qimch_jax.hull.library.exchange import exchange
 from qimch_jax.hull.library.problem import Problem, Score, score
 from qimch_jax.hull.library.starts import first_starts, shake, without_repeats
@@ -124,7 +125,7 @@ def _polish(problem: Problem, start: Choice, close: Array, tolerance: float) -> 
     picks = jnp.append(start.picks, jnp.int32(-1))
     unscored = start._replace(loss=jnp.full_like(start.loss, jnp.inf))
     state = picks, jnp.zeros(len(close), bool), unscored, jnp.int32(0), jnp.asarray(True)
-    return lax.while_loop(lambda s: s[4] & (s[3] < 8 * k + 16), step, state)[2]
+    return while_loop(lambda s: s[4] & (s[3] < 8 * k + 16), step, state)[2]
 
 
 @jax.jit

@@ -1,0 +1,62 @@
+"""`lax`'s loops, in a form that also works inside a caller's `jax.shard_map`.
+
+There the type of an array says over which mesh axes it varies, and a loop's carry must keep its
+type. A carry that starts from constants does not, so it is cast to vary as the loop's results do.
+Everywhere else these are `lax`'s own.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.lockstep import in_lockstep
+
+T = TypeVar("T")
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`."""
+    cast = _caster(lambda state: (condition(state), body(state)), state)
+    return lax.while_loop(condition, lambda state: cast(body(state)), cast(state))
+
+
+def fori_loop(lower: int, upper: Array | int, body: Callable[[Any, T], T], state: T) -> T:
+    """`lax.fori_loop`."""
+    cast = _caster(lambda state: (upper, body(jnp.asarray(lower), state)), state)
+    return lax.fori_loop(lower, upper, lambda i, state: cast(body(i, state)), cast(state))
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    """`lax.scan`."""
+    cast = _caster(lambda state: body(state, jax.tree.map(lambda item: item[0], items)), state)
+
+    def step(state: T, item: Any) -> tuple[T, Any]:
+        state, result = body(state, item)
+        return cast(state), result
+
+    return lax.scan(step, cast(state), items, reverse=reverse)
+
+
+def _caster(one_step: Callable[[T], Any], state: T) -> Callable[[T], T]:
+    """What makes a carry vary over the axes that `state` or the results of `one_step` do."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    if not manual or in_lockstep():  # our own shard_map does not track variation
+        return lambda state: state
+    axes = _varying(map(jax.typeof, jax.tree.leaves(state)))
+    if len(axes) < len(manual):
+        axes |= _varying(jax.make_jaxpr(one_step)(state).out_avals)
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - _varying([jax.typeof(leaf)])))
+        return lax.pcast(leaf, missing, to="varying")
+
+    return lambda state: jax.tree.map(cast, state)
+
+
+def _varying(types: Any) -> frozenset[str]:
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))

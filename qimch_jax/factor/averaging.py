@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
 from qimch_jax.hull.sketch import fit_sketch, start_columns
+from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -133,7 +134,7 @@ def _radius(neighbours: Array, span: Array, points: Array, which: Array) -> tupl
     own = (lengths > 0) & ((distances <= halfway) | (arange(len(rows)) < _COMPANY))
     off = jnp.where(own[:, None], reject(rows, span), 0)
 
-    values = jnp.linalg.eigvalsh(inner(off, off))[::-1]
+    values = eigh(inner(off, off))[0][::-1]
     size = nonzero(count(own).astype(rows.dtype))
     white = jnp.maximum(values[jnp.minimum(count(own), free) // 2], 0) / jnp.maximum(size, free)
     edge = _EDGE_MARGIN * white * (jnp.sqrt(size) + free**0.5) ** 2

@@ -10,6 +10,7 @@ from qimch_jax.carries import scan
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
 from qimch_jax.hull.solve import solve
+from qimch_jax.linalg.decompositions import pinv, singular_values
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
@@ -23,7 +24,7 @@ from qimch_jax.linalg.products import (
     peak,
     squares,
 )
-from qimch_jax.linalg.subspace import reject
+from qimch_jax.linalg.subspace import frame_of, reject
 from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key
@@ -103,7 +104,7 @@ def _decide(sample: Array, anchors: Array, residual: Array) -> Choice:
 def _curve(rows: Array, anchors: Array) -> Array:
     """Drop the anchor that is missed least, again and again, and note each residual."""
     rays = normalize(anchors)[0]
-    frame = jnp.linalg.qr(rays.T)[0].T
+    frame = frame_of(rays)
     rows = jnp.concatenate([rows, anchors])  # so that a rare anchor is missed by someone
     directions, lengths = normalize(inner(rows, frame))
     off, total = jnp.sum(squares(reject(rows, frame))), nonzero(jnp.sum(squares(rows)))
@@ -113,7 +114,7 @@ def _curve(rows: Array, anchors: Array) -> Array:
         fit = nnls(rays, directions)
         residual = jnp.sqrt((off + dot(lengths**2, squares(fit.residuals))) / total)
         # Its loss is at least its weights times its distance from the span of the others.
-        loss = dot(lengths**2, fit.weights**2) / nonzero(squares(jnp.linalg.pinv(rays).T))
+        loss = dot(lengths**2, fit.weights**2) / nonzero(squares(pinv(rays).T))
         present = squares(rays) > 0
         drop = (arange(k) == argmax(jnp.where(present, -loss, -jnp.inf))) & (count(present) >= size)
         return jnp.where(drop[:, None], 0, rays), residual
@@ -123,7 +124,7 @@ def _curve(rows: Array, anchors: Array) -> Array:
 
 def _rank_above_noise(sample: Array, limit: int) -> Array:
     """The least rank, up to `limit`, past which the spectrum is that of white noise; else 0."""
-    values = jnp.linalg.svd(sample, compute_uv=False) ** 2
+    values = singular_values(sample) ** 2
     ranks = arange(len(values)).astype(values.dtype)
     rows, columns = (count(squares(a) > 0).astype(values.dtype) - ranks for a in (sample, sample.T))
     variance = jnp.cumsum(values[::-1])[::-1] / nonzero(rows * columns)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.backend import tuning
+from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
@@ -47,7 +48,7 @@ def fit_rows(rows: Array, basis: Array, sum_to_one: bool) -> tuple[Array, Array,
     if sum_to_one or len(rows) <= size:
         return map_chunks(fit, size, rows)
     # A batch takes as many steps as its hardest row, so put rows of like difficulty together.
-    inverse = jnp.linalg.pinv(rays)
+    inverse = pinv(rays)
     order = jnp.argsort(map_chunks(lambda chunk: count(dot(chunk, inverse) < 0), 16 * size, rows))
     results = map_chunks(lambda numbers: fit(rows[numbers]), size, order)
     return jax.tree.map(lambda a: jnp.zeros_like(a).at[order].set(a, unique_indices=True), results)

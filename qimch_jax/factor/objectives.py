@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weights import weigh
+from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
+from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix
 
 _INNER_STEPS = 8  # of the weights' update, for each step of the basis
@@ -64,7 +66,7 @@ class Frobenius(NamedTuple):
 
     def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
         gram, products = inner(basis, basis), self.matrix.project(basis) / self.unit
-        values, vectors = jnp.linalg.eigh(gram + jnp.diag((squares(basis) == 0).astype(gram.dtype)))
+        values, vectors = eigh(gram + jnp.diag((squares(basis) == 0).astype(gram.dtype)))
         penalty = jnp.exp(jnp.mean(jnp.log(jnp.maximum(values, 1e-6))))
         inverse = inner(vectors / (values + penalty)[None, :], vectors)
 
@@ -95,7 +97,7 @@ class Frobenius(NamedTuple):
 
 def squared_residual(matrix: Matrix, unit: Array, weights: Array, basis: Array) -> Array:
     """‖X − F B‖² / ‖X‖², without the cancellation of expanding the square."""
-    frame = jnp.linalg.qr(normalize(basis)[0].T)[0].T
+    frame = frame_of(normalize(basis)[0])
     rows, off = matrix.decompose(frame)
     missed = squares(rows / unit - dot(weights, inner(basis, frame))) + (off / unit) ** 2
     return matrix.split.total(jnp.sum(missed)) / matrix.shape[0]

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from qimch_jax.factor.fitting import attach_derivative, fit_rows
 from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
+from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_widths, is_traced
 from qimch_jax.matrix.convert import as_small_array
@@ -105,7 +106,7 @@ def weigh(matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool) -> Wei
 def _reduce(basis: Array, sum_to_one: bool) -> tuple[Array, Array, Array]:
     """An orthonormal frame for the basis, the basis in it, and what brings its rows near 1."""
     rays, lengths = normalize(finite(basis))
-    frame = jnp.linalg.qr(rays.T)[0].T
+    frame = frame_of(rays)
     divisors = jnp.full_like(lengths, peak(lengths)) if sum_to_one else nonzero(lengths)
     poison = jnp.where(jnp.all(jnp.isfinite(basis)), 0, jnp.nan).astype(basis.dtype)
     return frame + poison, inner(finite(basis), frame), divisors

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.sketch import Sketch, row_weights
+from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
@@ -66,7 +67,7 @@ def select_rows(
         return Selection(arange(plan.rows), weights, ~split.any(table.values != 0))
 
     # Each form gives the distance from one facet. Sums of magnitudes are safe in any unit.
-    facets = normalize(jnp.linalg.pinv(normalize(anchors[:, :rank])[0]).T)[0]
+    facets = normalize(pinv(normalize(anchors[:, :rank])[0]).T)[0]
 
     def measure(rows: Array) -> tuple[Array, Array, Array]:
         outside = jnp.sum(jnp.maximum(-inner(rows[:, :rank], facets), 0), axis=1)

@@ -15,6 +15,7 @@ from qimch_jax.carries import while_loop
 from qimch_jax.hull.geometry import Geometry
 from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import PROBE_MARGIN
+from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
@@ -120,7 +121,7 @@ def check_cover(
 def covers(table: Table, vertices: Array, rank: int, tolerance: float) -> Array:
     """Whether every row is in the cone of `vertices`, which are projected as the table is."""
     vertices = normalize(vertices)[0]
-    inverse = jnp.linalg.pinv(vertices[:, :rank])
+    inverse = pinv(vertices[:, :rank])
 
     def bound(rows: Array) -> Array:
         """Any non-negative weights bound the distance; least squares, clipped, is cheap."""

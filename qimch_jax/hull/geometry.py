@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.sketch import Sketch
+from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
@@ -108,7 +109,7 @@ def affine_geometry(sample: Array, sketch: Sketch) -> Geometry:
     centered = (sample - mean[None, :]) * present[:, None] * sketch.spread[None, :]
     scatter = einsum("sr,sq->rq", centered, centered)
     scatter += jnp.diag(jnp.where(sketch.spread > 0, 0, 1 + jnp.trace(scatter)))
-    normal = jnp.linalg.eigh(scatter, symmetrize_input=False)[1][:, 0]
+    normal = eigh(scatter)[1][:, 0]
 
     along = normal * sketch.whitening
     linear = identity - (normal * sketch.spread)[:, None] * along[None, :]

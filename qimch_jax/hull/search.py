@@ -11,6 +11,7 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.repair import Findings, find_anchors
 from qimch_jax.hull.sketch import Sketch, start_columns
 from qimch_jax.hull.sweep import PROBE_MARGIN
+from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, peak, squares
 from qimch_jax.linalg.volume import pick_from_gram
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
@@ -109,7 +110,7 @@ def _spot_check(outcome: Outcome, seen: Array, whole: Array, plan: Plan) -> tupl
     k = plan.k
     seen, lengths = normalize(seen)
     whole = whole * (1 / peak(whole.ravel())) / nonzero(lengths)[:, None]
-    missed = squares(whole[k:] - dot(dot(seen[k:], jnp.linalg.pinv(seen[:k])), whole[:k]))
+    missed = squares(whole[k:] - dot(dot(seen[k:], pinv(seen[:k])), whole[:k]))
     sizes = squares(whole[k:])
     holds = outcome.certified & jnp.all(missed <= plan.tolerance**2 * sizes)
     residual = jnp.sqrt(jnp.sum(missed) / nonzero(jnp.sum(sizes)))

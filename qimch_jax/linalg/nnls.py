@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.carries import while_loop
+from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -157,7 +158,7 @@ def _start(basis: Array, targets: Array, permitted: Array, warm: bool) -> _State
     used = jnp.zeros(permitted.shape, bool)
     duals = jnp.zeros((k, d), basis.dtype)
     if warm and k <= 2 * d:  # beyond that, even with empty slots, rows are hardly independent
-        left, values, right = jnp.linalg.svd(basis, full_matrices=False)
+        left, values, right = svd(basis)
         safe = values > epsilon(basis) ** 0.5
         present = squares(basis) > 0
         duals = dot(left * jnp.where(safe, 1 / nonzero(values), 0)[None, :], right)

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from qimch_jax.backend import tuning
 from qimch_jax.carries import fori_loop
+from qimch_jax.linalg.decompositions import eigh, qr, svd
 from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
 
 
@@ -20,7 +21,7 @@ def orthonormalize(rows: Array, rounds: int = 1) -> Array:
         length = jnp.diagonal(gram)
         scale = lax.rsqrt(nonzero(length))
         gram = gram * scale[:, None] * scale[None, :] + jnp.diag((length == 0).astype(rows.dtype))
-        values, vectors = jnp.linalg.eigh(gram, symmetrize_input=False)
+        values, vectors = eigh(gram)
         gain = lax.rsqrt(jnp.maximum(values, 8 * epsilon(rows) * values[-1]))
         mixing = inner(vectors * gain[None, :], vectors) * scale[None, :]
         return dot(jnp.where(length[:, None] > 0, mixing, 0), rows)
@@ -28,16 +29,20 @@ def orthonormalize(rows: Array, rounds: int = 1) -> Array:
     return fori_loop(0, rounds, step, rows)
 
 
+def frame_of(rays: Array) -> Array:
+    """Orthonormal rows whose span holds `rays`, which have unit length or are zero."""
+    return qr(rays.T)[0].T
+
+
 def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD of a tall matrix, from the QR factors of blocks of its rows."""
     rows, columns = matrix.shape
     blocks = -(-rows // max(tuning().lapack_entries // columns, 4 * columns))
     if blocks == 1:
-        left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-        return left, values, right
+        return svd(matrix)
     padded = jnp.pad(matrix, ((0, -rows % blocks), (0, 0)))
-    first, triangles = lax.map(jnp.linalg.qr, padded.reshape(blocks, -1, columns))
-    second, values, right = jnp.linalg.svd(triangles.reshape(-1, columns), full_matrices=False)
+    first, triangles = lax.map(qr, padded.reshape(blocks, -1, columns))
+    second, values, right = svd(triangles.reshape(-1, columns))
     left = einsum("brc,bcd->brd", first, second.reshape(blocks, columns, columns))
     return left.reshape(-1, columns)[:rows], values, right
 

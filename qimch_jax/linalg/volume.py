@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop, scan, while_loop
+from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import arange, argmax, dot, epsilon, inner, nonzero, peak, squares
 
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
@@ -51,7 +52,7 @@ def pick_from_gram(rows: Array, count: int) -> Array:
 def invert(vertices: Array, used: Array) -> tuple[Array, Array]:
     """The inverse and log volume of a square matrix whose unused rows and columns are zero."""
     padded = jnp.where(used[:, None], vertices, jnp.eye(len(used), dtype=vertices.dtype))
-    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(padded), padded, 0))
+    left, values, right = svd(jnp.where(jnp.isfinite(padded), padded, 0))
     values = jnp.maximum(values, epsilon(values) * nonzero(values[0]))
     return dot(right.T / values[None, :], left.T), jnp.sum(jnp.log(values))
 

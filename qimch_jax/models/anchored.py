@@ -9,6 +9,7 @@ from jax import Array, lax
 from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weights import weights
 from qimch_jax.hull.solve import solve
+from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, nonzero, normalize
 from qimch_jax.linalg.subspace import orthonormalize
 
@@ -23,7 +24,7 @@ def top_eigenvectors(
     """The top `count` eigenvectors, as rows, of a symmetric matrix known by `multiply`(rows)."""
     start = jax.random.normal(key, (min(count + _OVERSAMPLING, size), size), dtype)
     basis = fori_loop(0, _POWER_STEPS, lambda _, b: orthonormalize(multiply(b), 2), start)
-    return dot(jnp.linalg.eigh(dot(multiply(basis), basis.T))[1].T[::-1][:count], basis)
+    return dot(eigh(dot(multiply(basis), basis.T))[1].T[::-1][:count], basis)
 
 
 def inverse_root(totals: Array) -> Array:

@@ -10,6 +10,7 @@ from qimch_jax.carries import fori_loop
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.factor.fitting import fit_rows
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize
+from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
@@ -81,7 +82,7 @@ def _group(weights: Array, basis: Array, cones: int) -> Array:
 
 
 def _label(matrix: Matrix, basis: Array, groups: Array, cones: int) -> Array:
-    frame = jnp.linalg.qr(normalize(basis)[0].T)[0].T
+    frame = frame_of(normalize(basis)[0])
     rows, rays = matrix.project(frame), inner(basis, frame)
 
     def distances(cone: Array) -> Array:

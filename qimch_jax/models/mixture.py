@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.hull.solve import check_anchor_count, solve
+from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
 from qimch_jax.matrix.checks import check_count, check_key, is_traced
 from qimch_jax.matrix.convert import as_small_array
@@ -90,7 +91,7 @@ def _moments(key: Array, views: tuple[Array, ...], k: int) -> tuple[Array, Array
     def reduce(i: int) -> Array:
         """In the directions that the other views share, which are the means', with a 1 added."""
         others = jnp.concatenate(parts[:i] + parts[i + 1 :], axis=1)
-        shared = jnp.linalg.svd(einsum("na,nb->ab", parts[i], others), full_matrices=False)[0]
+        shared = svd(einsum("na,nb->ab", parts[i], others))[0]
         reduced = dot(parts[i], shared[:, : max(k - 1, 1)])
         reduced = reduced * lax.rsqrt(nonzero(jnp.mean(squares(reduced))))
         return jnp.pad(reduced, ((0, 0), (0, 1)), constant_values=1)

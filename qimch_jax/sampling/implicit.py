@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.linalg.decompositions import singular_values, svd
 from qimch_jax.linalg.products import arange, dot, epsilon, nonzero, normalize, squares
 from qimch_jax.loops import each
 from qimch_jax.matrix.checks import check_count, check_key
@@ -131,12 +132,12 @@ def _subsample(key: Array, index: Index, k: int, samples: int) -> tuple[Array, .
     weight = jnp.sqrt(row_counts.astype(dtype) / nonzero(row_counts.sum().astype(dtype)))
     C = normalize(_entries(index, rows, columns) * scale[None, :])[0] * weight[:, None]
 
-    _, values, right = jnp.linalg.svd(C, full_matrices=False)
+    _, values, right = svd(C)
     values = jnp.pad(values[:k], (0, max(k - len(values), 0)))
     right = jnp.pad(right[:k], ((0, max(k - len(right), 0)), (0, 0)))
     live = (values > 100 * epsilon(C) * values[0]) & (arange(k) < min(n, m))
     coefficients = scale[:, None] * right.T * jnp.where(live, 1 / nonzero(values), 0)[None, :]
-    bound = jnp.linalg.norm(coefficients, 2) ** 2
+    bound = singular_values(coefficients)[0] ** 2
     return columns, coefficients, jnp.where(live, values, 0) * index.frobenius_norm(), bound
 
 

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from qimch_jax.carries import while_loop
 from qimch_jax.hull.library.problem import Problem, rows_of
+from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, epsilon, inner, nonzero, squares
 
 _SWEEPS = 12  # over all slots
@@ -41,7 +42,7 @@ def _price(
     problem: Problem, picks: Array, cone_weight: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """The cost of `picks` with each candidate added, and with none."""
-    left, values, right = jnp.linalg.svd(rows_of(problem, picks), full_matrices=False)
+    left, values, right = svd(rows_of(problem, picks))
     live = values > tolerance / 8
     basis = jnp.where(live[:, None], right, 0)
     inverse = left * jnp.where(live, 1 / nonzero(values), 0)[None, :]

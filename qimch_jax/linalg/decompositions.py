@@ -1,0 +1,45 @@
+"""Decompositions of small matrices, in a form that is safe under a caller's `vmap`.
+
+jaxlib spreads a batched LAPACK call over its thread pool and blocks until the parts are done. When
+several CPU devices do so at once, no thread is left to do them. So with several CPU devices a batch
+is factored one matrix at a time. None of these is meant to be differentiated.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD: left vectors as columns, values in falling order, right vectors as rows."""
+    return _unbatched(partial(jnp.linalg.svd, full_matrices=False), matrix)
+
+
+def singular_values(matrix: Array) -> Array:
+    """In falling order."""
+    return _unbatched(jnp.linalg.svdvals, matrix)
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin QR factors."""
+    return _unbatched(jnp.linalg.qr, matrix)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues in rising order, and eigenvectors as columns, from the lower triangle."""
+    return _unbatched(partial(jnp.linalg.eigh, symmetrize_input=False), matrix)
+
+
+def pinv(matrix: Array) -> Array:
+    """The pseudo-inverse."""
+    return _unbatched(jnp.linalg.pinv, matrix)
+
+
+def _unbatched(decompose: Callable[[Array], Any], matrix: Array) -> Any:
+    if jax.default_backend() != "cpu" or jax.local_device_count() == 1:
+        return decompose(matrix)
+    return jax.custom_batching.sequential_vmap(lambda a: decompose(a))(matrix)

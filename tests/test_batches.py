@@ -1,0 +1,73 @@
+"""A batch of problems spread over four simulated devices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+from planted import noisy, plant
+
+import qimch_jax as qimch
+from qimch_jax import Status
+
+KEY = jax.random.key(0)
+BATCH, ROWS, COLUMNS, K = 8, 1200, 24, 4
+
+pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+
+
+@pytest.fixture(scope="module")
+def problems():
+    """Every other one is noisy, so that the devices take different branches."""
+    rng = np.random.default_rng(0)
+    pairs = [plant(rng, rng.random((K, COLUMNS)), ROWS, 3.0) for _ in range(BATCH)]
+    X = np.stack([noisy(rng, X, 0.003 * (i % 2)) for i, (X, _) in enumerate(pairs)])
+    return X, np.stack([anchors for _, anchors in pairs])
+
+
+def spread(array, mesh, *axes):
+    return jax.device_put(array, NamedSharding(mesh, P(*axes)))
+
+
+def assert_solved(result, anchors):
+    np.testing.assert_array_equal(np.sort(np.asarray(result.anchors)), np.sort(anchors))
+    assert np.asarray(result.status).tolist() == [Status.CERTIFIED, Status.APPROXIMATE] * 4
+
+
+def in_shard_map(function, mesh):
+    return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=P("a"), out_specs=P("a")))
+
+
+def under_vmap(function, mesh):
+    return jax.jit(jax.vmap(function))
+
+
+def test_factorize_in_a_callers_shard_map(problems):
+    """Axis b is not used, so the results must be known not to vary over it."""
+    X, anchors = problems
+    mesh = jax.make_mesh((2, 2), ("a", "b"))
+    result = in_shard_map(lambda X: qimch.factorize(KEY, X, K), mesh)(spread(X, mesh, "a"))
+    assert_solved(result, anchors)
+    np.testing.assert_allclose(np.asarray(result.weights) @ np.asarray(result.basis), X, atol=0.02)
+
+
+def test_only_the_library_varies_in_a_callers_shard_map(problems):
+    X, anchors = problems[0][0], problems[1][0]
+    shifts = np.arange(4) * 7
+    mesh = jax.make_mesh((4,), ("a",))
+    Y = spread(np.stack([np.roll(X, shift, axis=0) for shift in shifts]), mesh, "a")
+    solution = in_shard_map(lambda Y: qimch.solve(KEY, X, Y, K), mesh)(Y)
+    expected = (anchors[None, :] + shifts[:, None]) % ROWS
+    np.testing.assert_array_equal(np.sort(np.asarray(solution.anchors)), np.sort(expected))
+
+
+@pytest.mark.parametrize("mapped", [in_shard_map])
+def test_gradient_of_weights(problems, mapped):
+    X, anchors = problems
+    bases = np.take_along_axis(X, anchors[:, :, None], axis=1) - 0.1
+    mesh = jax.make_mesh((4,), ("a",))
+    slope = jax.grad(lambda B, X: jnp.sum(qimch.weights(X, B) ** 2))
+    slopes = np.asarray(mapped(slope, mesh)(spread(bases, mesh, "a"), spread(X, mesh, "a")))
+    for got, basis, rows in zip(slopes, bases, X, strict=True):
+        np.testing.assert_allclose(got, slope(basis, rows), rtol=1e-3, atol=1e-2)

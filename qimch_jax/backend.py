@@ -1,4 +1,4 @@
-"""Every size and strategy that depends on the hardware, and none that changes an answer."""
+"""Every size, strategy and precision that depends on the hardware."""
 
 from dataclasses import dataclass
 
@@ -32,6 +32,15 @@ class Tuning:
 # values are reasoned from that and have not been timed.
 _CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 8000, 2**23)
 _ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**21, 2**30, 2**27)
+
+
+def has_float64() -> bool:
+    """Whether the default backend can compute in float64.
+
+    On a TPU, JAX's `eigh` and `svd` stop at a tolerance of 1e-6 in any type. That is sound beside
+    float32's tolerance of 1e-4, but beside float64's 1e-9 it gives wrong ranks and anchors.
+    """
+    return jax.default_backend() != "tpu"
 
 
 def tuning() -> Tuning:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop, while_loop
+from qimch_jax.lockstep import agree
 
 T = TypeVar("T")
 
@@ -18,18 +19,29 @@ ZERO: Any = np.int32(0)
 _constant = jax.jit(lambda: 0)
 
 
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
 def compiling() -> bool:
-    """Whether the caller is being traced by `jit`, or by the body of a compiled loop."""
-    return isinstance(_constant(), jax.core.Tracer)
+    """Whether all operations are being staged into a program, as they are under `jit`.
+
+    Under `disable_jit` and `ensure_compile_time_eval` they are not, yet values may be traced.
+    """
+    return is_traced(_constant())
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop` under `jit`. Outside, a Python loop, whose body may read from the host."""
-    if compiling():
-        return while_loop(condition, body, state)
-    while condition(state):
+    """A Python loop, whose body may read from the host, or `lax.while_loop` where that is needed.
+
+    All shards of a problem make the same number of trips, so the body may exchange values.
+    """
+    while not compiling() and not is_traced(goes_on := condition(state)):
+        if not goes_on:
+            return state
         state = body(state)
-    return state
+    return while_loop(lambda state: agree(condition(state)), body, state)
 
 
 def when(needed: Array, body: Callable[[T], T], state: T) -> T:
@@ -38,15 +50,15 @@ def when(needed: Array, body: Callable[[T], T], state: T) -> T:
     Under `vmap`, `lax.cond` runs its branch regardless and copies the matrix for each member of
     the batch. A loop of at most one trip does neither.
     """
-    if not compiling():
+    if not compiling() and not is_traced(needed):
         return body(state) if needed else state
-    return while_loop(lambda s: s[0], lambda s: (NO, body(s[1])), (needed, state))[1]
+    return while_loop(lambda s: s[0], lambda s: (NO, body(s[1])), (agree(needed), state))[1]
 
 
 def each(function: Callable[[Any], T], items: Any) -> T:
     """`lax.map` under `jit`. Outside, a Python loop, whose body may read from the host."""
     leaves, structure = jax.tree.flatten(items)
-    if compiling() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if compiling() or is_traced(leaves):
         return lax.map(function, items)
     results = [function(jax.tree.unflatten(structure, item)) for item in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)

@@ -52,6 +52,32 @@ def test_factorize_in_a_callers_shard_map(problems):
     np.testing.assert_allclose(np.asarray(result.weights) @ np.asarray(result.basis), X, atol=0.02)
 
 
+@pytest.mark.parametrize("axes", [("a",), ("a", "b")], ids=["batch", "batch and rows"])
+def test_vmap_over_an_explicit_axis(problems, axes):
+    X, anchors = problems
+    mesh = jax.make_mesh((4,) if len(axes) == 1 else (2, 2), axes)
+    result = under_vmap(lambda X: qimch.factorize(KEY, X, K), mesh)(spread(X, mesh, *axes))
+    assert_solved(result, anchors)
+    assert result.weights.sharding.is_equivalent_to(NamedSharding(mesh, P(*axes)), 3)
+    np.testing.assert_allclose(np.asarray(result.weights) @ np.asarray(result.basis), X, atol=0.02)
+
+
+MODELS = {
+    "topics": lambda X: qimch.models.topics(KEY, X, 2).topics,
+    "cones": lambda X: qimch.models.cluster_cones(KEY, X, 2, 2).basis,
+    "hmm": lambda X: qimch.models.hmm(KEY, X[:, 0].astype(int), 2, num_symbols=COLUMNS).emissions,
+    "mixture": lambda X: qimch.models.multiview_mixture(KEY, [X, X, X], 2).means[0],
+}
+
+
+@pytest.mark.parametrize("mapped", [in_shard_map, under_vmap])
+@pytest.mark.parametrize("model", MODELS)
+def test_models_trace_for_a_sharded_batch(problems, model, mapped):
+    mesh = jax.make_mesh((4,), ("a",))
+    result = mapped(MODELS[model], mesh).eval_shape(spread(problems[0], mesh, "a"))
+    assert result.shape == (BATCH, 2, COLUMNS)
+
+
 def test_only_the_library_varies_in_a_callers_shard_map(problems):
     X, anchors = problems[0][0], problems[1][0]
     shifts = np.arange(4) * 7
@@ -62,7 +88,7 @@ def test_only_the_library_varies_in_a_callers_shard_map(problems):
     np.testing.assert_array_equal(np.sort(np.asarray(solution.anchors)), np.sort(expected))
 
 
-@pytest.mark.parametrize("mapped", [in_shard_map])
+@pytest.mark.parametrize("mapped", [in_shard_map, under_vmap])
 def test_gradient_of_weights(problems, mapped):
     X, anchors = problems
     bases = np.take_along_axis(X, anchors[:, :, None], axis=1) - 0.1

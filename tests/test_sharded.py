@@ -9,9 +9,11 @@ import sys
 from pathlib import Path
 
 import jax
+import jaxlib
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from packaging.version import Version
 from planted import K, M, found, noisy, plant, polygon
 
 import qimch_jax as qimch
@@ -21,17 +23,6 @@ KEY = jax.random.key(0)
 ROWS = 40_004
 
 pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
-
-
-@pytest.fixture(autouse=True)
-def never_cached(monkeypatch):
-    """Sharded programs loaded from the persistent cache have misbehaved; see docs/large-data.md."""
-    name = "jax_persistent_cache_min_compile_time_secs"
-    before = getattr(jax.config, name)
-    monkeypatch.setenv(name.upper(), "1e9")
-    jax.config.update(name, 1e9)
-    yield
-    jax.config.update(name, before)
 
 
 def place(X, kind, shape=(4,), names=("pixels",)):
@@ -84,6 +75,55 @@ def test_explicit_axes_with_an_index_and_a_library():
     assert result.status == Status.CERTIFIED
     assert result.weights.sharding.shard_shape(result.weights.shape) == (ROWS // 4, K)
     np.testing.assert_allclose(np.asarray(result.weights) @ np.asarray(result.basis), X, atol=1e-4)
+
+
+def test_a_file_beside_a_sharded_matrix_is_refused_for_that_reason(tmp_path):
+    X = np.ones((8, 3), np.float32)
+    np.save(tmp_path / "Y.npy", X)
+    Y = np.load(tmp_path / "Y.npy", mmap_mode="r")
+    with pytest.raises(TypeError, match=r"Y is on disk.*sharded.*np.array\(Y\)") as caught:
+        qimch.solve(KEY, place(X, AxisType.Explicit), Y, 2)
+    assert "jit" not in str(caught.value)
+
+
+RELOADED = """
+import jax, numpy as np, qimch_jax as qimch
+from jax.sharding import NamedSharding, PartitionSpec
+from planted import K, M, found, plant
+
+rng = np.random.default_rng(0)
+X, anchors = plant(rng, rng.random((K, M)), 40_004)
+rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
+index, Y = qimch.build_index(jax.device_put(X, rows)), jax.device_put(X[::-1], rows)
+for seed in range(5):
+    assert found(qimch.solve(jax.random.key(seed), index, Y, K)) == set(40_003 - anchors)
+"""
+
+
+def test_with_a_warm_persistent_cache(tmp_path):
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    for _ in range(2):
+        command = [sys.executable, "-c", RELOADED]
+        subprocess.run(command, cwd=Path(__file__).parent, env=environment, check=True, timeout=600)
+
+
+def test_only_programs_that_would_reload_wrongly_are_kept_out_of_the_cache():
+    """The fault is a race, so a run that is right proves little. JAX stores no callback."""
+    X = np.ones((8, 3), np.float32)
+    affected = Version(jaxlib.__version__) < Version("0.12.1")
+
+    def uncached(X, **layout):
+        lowered = jax.jit(lambda X: qimch.weights(X, np.eye(3)), **layout).lower(X)
+        return "callback" in lowered.as_text()
+
+    assert not uncached(X)
+    assert uncached(place(X, AxisType.Explicit)) == affected
+    assert uncached(X, in_shardings=place(X, AxisType.Auto).sharding) == affected
+
+
+def test_shards_that_round_differently_keep_in_step():
+    script = Path(__file__).with_name("discordant.py")
+    subprocess.run([sys.executable, script], check=True, timeout=600)
 
 
 def test_two_processes_on_loopback():

@@ -32,6 +32,7 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.subspace import reject
+from qimch_jax.lockstep import agree
 from qimch_jax.loops import ZERO, each, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
@@ -74,7 +75,7 @@ def average_near_anchors(key: Array, matrix: Matrix, anchors: Array) -> Array:
     embedding, sketch = fit_sketch(
         fixed.take(sample), random["start"], random["probes"], k, tolerance
     )
-    span = normalize(embedding[:k])[0]
+    span = agree(normalize(embedding[:k])[0])
 
     def shift(_: tuple[Array, Array]) -> tuple[Array, Array]:
         directions, lengths = _describe(*fixed.decompose(span), matrix.split)

@@ -34,6 +34,7 @@ from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.sampling.prefix import WORDS
 from qimch_jax.sampling.uniform import spread_rows
+from qimch_jax.transfers import allow_transfers
 
 _CURVE_ROWS = 1024
 # White noise's largest singular value passes its edge by this many Tracy–Widom units one time in
@@ -57,6 +58,7 @@ class Choice:
     clear: Array
 
 
+@allow_transfers
 def choose_k(
     key: Array, X: Any, max_k: int = 20, *, method: str | Method = "verified", where: Any = None
 ) -> Choice:

@@ -10,12 +10,14 @@ from qimch_jax.factor.weights import PER_ROW, weigh
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status, show_status
 from qimch_jax.hull.solve import solve
+from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import check_key, is_traced
+from qimch_jax.matrix.checks import check_key
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.records import describe, record
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.transfers import allow_transfers
 
 
 @record
@@ -40,6 +42,7 @@ class Factorization:
         return describe(self, status=show_status(self.status))
 
 
+@allow_transfers
 def factorize(
     key: Array,
     X: Any,

@@ -73,7 +73,7 @@ def refine(
             f"optimizer must be an optax one, such as optax.adam(0.03); got {optimizer!r}."
         )
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
-    matrix = matrix_of(as_source("X", X, where)).on_device()
+    matrix = matrix_of(as_source("X", X, where)).on_device("refine")
     basis = as_basis(factorization.basis, matrix)
     weights = jnp.asarray(factorization.weights, matrix.dtype)
     if weights.shape != (*matrix.layout[:-1], len(basis)):

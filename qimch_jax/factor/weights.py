@@ -10,12 +10,14 @@ from jax import Array, lax
 from qimch_jax.factor.fitting import attach_derivative, fit_rows
 from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
+from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.checks import check_widths, is_traced
+from qimch_jax.matrix.checks import check_widths
 from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.transfers import allow_transfers
 
 
 class Weighing(NamedTuple):
@@ -27,6 +29,7 @@ class Weighing(NamedTuple):
 PER_ROW = Weighing(True, True, False)  # type: ignore[arg-type]
 
 
+@allow_transfers
 def weights(
     X: Any,
     basis: Any,

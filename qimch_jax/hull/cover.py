@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import while_loop
 from qimch_jax.hull.geometry import Geometry
 from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import PROBE_MARGIN
@@ -27,7 +26,8 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
-from qimch_jax.loops import when
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import repeat, when
 from qimch_jax.matrix.table import BLOCK, Table
 
 _ENOUGH = 1 / 8  # of the tolerance: a row this near the cone needs no better fit
@@ -86,7 +86,7 @@ def check_cover(
 
         present = state.anchors >= 0
         idle = state.changed & present & (distances[:slots] <= (2 * _ENOUGH * tolerance) ** 2)
-        idle = split.gather(idle)[0]  # shards must agree, whatever their rounding
+        idle = agree(idle)
         drops = jnp.any(idle)
         blocked = (count(present) >= room) | (state.additions >= _ADDITIONS * slots)
         blocked |= split.any(off > tolerance**2 / 2)  # no anchor in this span can help
@@ -99,7 +99,7 @@ def check_cover(
         order = arange(slots)
         source = jnp.where(drops & (order >= argmax(idle)), order + 1, order)
         anchors = jnp.take(state.anchors, source, mode="fill", fill_value=-1)
-        anchors = jnp.where(adds & (order == count(present)), new, anchors)
+        anchors = agree(jnp.where(adds & (order == count(present)), new, anchors))
         return Cover(
             anchors=anchors,
             vertices=normalize(table.take(anchors))[0],
@@ -110,7 +110,7 @@ def check_cover(
         )
 
     no = jnp.asarray(False)
-    return while_loop(
+    return repeat(
         lambda state: ~state.failed & (split.any(state.doubt > tolerance) | state.changed),
         step,
         Cover(anchors, vertices, doubt, no, jnp.int32(0), no),

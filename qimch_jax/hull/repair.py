@@ -16,6 +16,7 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import sweep
 from qimch_jax.linalg.products import arange, dot, nonzero, normalize
+from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, blanks, repeat, when
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.sampling.prefix import build_sampler
@@ -69,9 +70,8 @@ def find_anchors(
                 lambda _: affine_geometry(rows[-len(sample) :], sketch),
                 geometry,
             )
-            picked = _pick(
-                last._replace(geometry=geometry), ids, rows, sketch, exact, len(sample), repairs
-            )
+            last = last._replace(geometry=geometry)
+            picked = agree(_pick(last, ids, rows, sketch, exact, len(sample), repairs))
             return when(
                 ~picked.settled,
                 lambda s: _look(s[0], table, sketch, plan.tolerance),

@@ -14,6 +14,7 @@ from qimch_jax.hull.sweep import PROBE_MARGIN
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, peak, squares
 from qimch_jax.linalg.volume import pick_from_gram
+from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
@@ -36,7 +37,7 @@ def search(key: Array, matrix: Matrix, plan: Plan, importance: Array | None = No
         sample = spread_rows(matrix, random["sample"])
         if plan.samples < plan.rows:
             sample = when(number > 0, lambda rows: include(rows, best), sample)
-        embedding, sketch, runs = sketch_sample(matrix, sample, best.suspects, random, plan)
+        embedding, sketch, runs = agree(sketch_sample(matrix, sample, best.suspects, random, plan))
         table = Table(matrix.project(embedding, runs), matrix.split)
         found = find_anchors(table, sketch, sample, random, plan)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.matrix.checks import is_traced
+from qimch_jax.loops import is_traced
 from qimch_jax.records import describe, record, show
 
 

@@ -10,16 +10,19 @@ from qimch_jax.hull.published.dca import solve_dca
 from qimch_jax.hull.published.paper import solve_paper
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
+from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import check_count, check_key, check_widths, is_traced
+from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.sampling.index import Index, as_index, as_source, matrix_of
+from qimch_jax.transfers import allow_transfers
 
 MAX_ANCHORS = 512
 """The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
 
 
+@allow_transfers
 def solve(
     key: Array,
     X: Any,

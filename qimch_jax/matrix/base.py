@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.backend import has_float64
 from qimch_jax.linalg.products import arange, dot, inner, norms
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
 
 
 def working_dtype(dtype: Any) -> np.dtype:
-    """float64 for float64 input when JAX allows it, and float32 for everything else."""
-    wide = jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize >= 8
+    """float64 for float64 input where JAX and the device allow it, and otherwise float32."""
+    wide = has_float64() and jnp.issubdtype(dtype, jnp.floating) and np.dtype(dtype).itemsize >= 8
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
 
 
@@ -113,18 +114,21 @@ class Matrix(ABC):
 
     def replace(self, rows: Array, values: Array) -> "Matrix":
         """A matrix with these distinct rows replaced. Rows outside the matrix are ignored."""
-        return self.on_device().replace(rows, values)
+        return self.on_device("replace_rows").replace(rows, values)
 
     def divided(self, weights: Array, basis: Array) -> tuple["Matrix", Array]:
         """X / (weights @ basis), which is zero where X is, and Σ X · log of that."""
-        return self.on_device().divided(weights, basis)
+        return self.on_device("a model of counts").divided(weights, basis)
 
     def has_negative(self) -> Array:
         """Whether a row that is not masked has a negative entry."""
-        return self.on_device().has_negative()
+        return self.on_device("a model of counts").has_negative()
 
-    def on_device(self) -> "Matrix":
-        """This matrix in a form that a compiled program can read, and that has all methods."""
+    def on_device(self, user: str) -> "Matrix":
+        """This matrix in a form that a compiled program can read, and that has all methods.
+
+        A file is refused, with an error that names the `user` who needs it loaded.
+        """
         return self
 
     def cleared(self) -> "Matrix":

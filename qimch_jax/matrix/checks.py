@@ -1,6 +1,7 @@
 """Checks on arguments. Each error names the argument, its value and the remedy."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -8,12 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.backend import has_float64
+from qimch_jax.loops import is_traced
+
 MAX_ROWS = 2**31 - 2**16  # row numbers are int32, and blocks of rows may overhang the last
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf belongs to a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def check_key(key: Any) -> Array:
@@ -59,6 +58,15 @@ def check_real(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def check_static_shape(name: str, shape: tuple[Any, ...]) -> None:
+    """A shape with no symbolic size, as `jax.export` can make."""
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise TypeError(
+            f"{name} has the symbolic shape {shape}, but sample sizes are chosen from its sizes; "
+            "export one program for each shape, or pad to a fixed shape and mask with where=."
+        )
+
+
 def check_layout(name: str, shape: tuple[int, ...], dtype: Any) -> None:
     """The shape and type of a real matrix, or of a cube of rows."""
     if jnp.issubdtype(dtype, jnp.complexfloating):
@@ -68,11 +76,18 @@ def check_layout(name: str, shape: tuple[int, ...], dtype: Any) -> None:
         )
     if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise TypeError(f"{name} must hold real numbers, got type {dtype}; convert it to float.")
+    if jax.dtypes.canonicalize_dtype(dtype) == np.float64 and not has_float64():
+        warnings.warn(
+            f"{name} is float64, but is computed in float32 on a TPU, whose eigh and svd are no "
+            "more exact than that; pass float32, or use a CPU or a GPU for float64.",
+            stacklevel=2,
+        )
     if len(shape) < 2:
         raise ValueError(
             f"{name} must have at least two dimensions, (rows, columns), got shape {shape}; "
             f"for a single row pass {name}[None, :]."
         )
+    check_static_shape(name, shape)
     if 0 in shape:
         raise ValueError(f"{name} is empty, with shape {shape}; pass at least one row and column.")
     if np.prod(shape[:-1], dtype=np.float64) > MAX_ROWS:

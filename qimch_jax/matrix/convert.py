@@ -11,8 +11,9 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding
 
 from qimch_jax.backend import tuning
+from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, working_dtype
-from qimch_jax.matrix.checks import check_layout, is_traced
+from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.host import Host, to_device
 from qimch_jax.matrix.reader import Reader, find_mapping
@@ -100,7 +101,7 @@ def _check_range(name: str, values: np.ndarray) -> None:
     if sizes.size and (sizes.max() < _FLOAT32_RANGE[0] or sizes.min() > _FLOAT32_RANGE[1]):
         raise ValueError(
             f"{name} has values near {sizes.max():.0e}, outside the range of float32; rescale it, "
-            "or compute in float64 with jax.config.update('jax_enable_x64', True)."
+            "or (not on a TPU) compute in float64 with jax.config.update('jax_enable_x64', True)."
         )
 
 
@@ -129,6 +130,8 @@ def _find_split(data: Array) -> Split:
         # Under jit the layout over Auto axes is unknown; rows over all of them is the usual one.
         kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
         axes = tuple(axis for axis, kind in kinds if kind == AxisType.Auto)
+        if not axes:  # whole on every device, or one member of a sharded batch
+            return Split()
     # With rows that do not divide, every device gets all of them.
     divides = data.shape[0] % math.prod(mesh.shape[axis] for axis in axes) == 0
     return Split(mesh, axes if divides else ())

@@ -5,15 +5,17 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
 
 from qimch_jax.backend import tuning
-from qimch_jax.loops import compiling
+from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import is_traced
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.mesh import run_on_mesh, split_of
+from qimch_jax.matrix.uncached import keep_uncached
 
 T = TypeVar("T")
+
+_SHARDED = "a call with another argument that is sharded over devices"
+_TRACED = "a call under jit, vmap or grad (one outside jit can)"
 
 
 def execute(function: Callable[..., T], *arguments: Any, per_row: Any = False, **static: Any) -> T:
@@ -26,8 +28,9 @@ def execute(function: Callable[..., T], *arguments: Any, per_row: Any = False, *
     if not all(getattr(argument, "traced", True) for argument in arguments):
         if _steppable(arguments):
             return function(*arguments, **static)
+        cause = _SHARDED if _meshed(arguments) else _TRACED
         arguments = jax.tree.map(
-            lambda leaf: leaf.on_device() if isinstance(leaf, Matrix) else leaf,
+            lambda leaf: leaf.on_device(cause) if isinstance(leaf, Matrix) else leaf,
             arguments,
             is_leaf=lambda leaf: isinstance(leaf, Matrix),
         )
@@ -48,8 +51,11 @@ def drive(function: Callable[..., T], *arguments: Any, per_row: Any = False, **s
 
 def _steppable(arguments: tuple[Any, ...]) -> bool:
     """Whether Python can steer: nothing is traced, and nothing needs `shard_map`."""
-    meshed = any(getattr(argument, "split", Split()).mesh is not None for argument in arguments)
-    return not (meshed or compiling() or is_traced(arguments))
+    return not (_meshed(arguments) or compiling() or is_traced(arguments))
+
+
+def _meshed(arguments: tuple[Any, ...]) -> bool:
+    return any(split_of(argument).mesh is not None for argument in arguments)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -61,28 +67,4 @@ def _compiled(
     *arguments: Any,
 ) -> T:
     bound = partial(function, **dict(static))
-    splits = [getattr(argument, "split", Split()) for argument in arguments]
-    outer = next((split for split in splits if split.outside), None)
-    if outer is None:
-        return bound(*arguments)
-    specs = tuple(PartitionSpec(split.axes) if split.axes else PartitionSpec() for split in splits)
-    if outer.mesh.explicit_axes:  # shard_map moves data by itself only over Auto axes
-        placed = zip(arguments, splits, strict=True)
-        arguments = tuple(_reshard(argument, outer.mesh, split.axes) for argument, split in placed)
-    first = next(i for i, argument in enumerate(arguments) if hasattr(argument, "split"))
-    results = [
-        PartitionSpec(splits[first].axes or None) if flag else PartitionSpec() for flag in flags
-    ]
-    return jax.shard_map(
-        bound,
-        mesh=outer.mesh,
-        in_specs=specs,
-        out_specs=structure.unflatten(results),
-        check_vma=False,
-    )(*arguments)
-
-
-def _reshard(argument: Any, mesh: Any, axes: tuple[str, ...]) -> Any:
-    explicit = tuple(axis for axis in axes if axis in mesh.explicit_axes)
-    sharding = NamedSharding(mesh, PartitionSpec(explicit) if explicit else PartitionSpec())
-    return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding), argument)
+    return keep_uncached(run_on_mesh(bound, arguments, structure.unflatten(flags)))

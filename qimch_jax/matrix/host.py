@@ -49,11 +49,11 @@ class Host(BlockMatrix):
     def dtype(self) -> np.dtype:
         return working_dtype(np.float32 if self.narrow else self._data.dtype)
 
-    def on_device(self) -> Dense:
+    def on_device(self, user: str) -> Dense:
         if self.file is not None:
             raise TypeError(
-                f"{self.name} is on disk, and a compiled program cannot read a file. Load it "
-                "first; or, for solve, build_index, weights and factorize, call them outside jit."
+                f"{self.name} is on disk, and a file cannot be read by {user}; load it first, "
+                f"with np.array({self.name})."
             )
         values = self.values if isinstance(self.values, Array) else to_device(self.values)
         return Dense(values, self.mask, narrow=self.narrow)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.products import argmax
+from qimch_jax.lockstep import agree
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Split:
 
     def local(self, rows: Array, local_rows: int) -> Array:
         """Where `rows` are in this shard; just past its end if they are not in it."""
-        position = rows - self.offset(local_rows)
+        position = (agree(rows) if self.axes else rows) - self.offset(local_rows)
         return jnp.where((position >= 0) & (position < local_rows), position, local_rows)
 
     def total(self, value: Array) -> Array:

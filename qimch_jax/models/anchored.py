@@ -12,6 +12,8 @@ from qimch_jax.hull.solve import solve
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, nonzero, normalize
 from qimch_jax.linalg.subspace import orthonormalize
+from qimch_jax.lockstep import agree
+from qimch_jax.matrix.dense import Dense
 
 _POWER_STEPS = 8
 _OVERSAMPLING = 10
@@ -23,8 +25,8 @@ def top_eigenvectors(
 ) -> Array:
     """The top `count` eigenvectors, as rows, of a symmetric matrix known by `multiply`(rows)."""
     start = jax.random.normal(key, (min(count + _OVERSAMPLING, size), size), dtype)
-    basis = fori_loop(0, _POWER_STEPS, lambda _, b: orthonormalize(multiply(b), 2), start)
-    return dot(eigh(dot(multiply(basis), basis.T))[1].T[::-1][:count], basis)
+    basis = fori_loop(0, _POWER_STEPS, lambda _, b: agree(orthonormalize(multiply(b), 2)), start)
+    return agree(dot(eigh(dot(multiply(basis), basis.T))[1].T[::-1][:count], basis))
 
 
 def inverse_root(totals: Array) -> Array:
@@ -47,9 +49,10 @@ def recover(
     """The anchor words, the probability of each word in each class, and the classes' shares."""
     # A row's noise falls with the root of its count. At these lengths it is the same for all.
     rows = normalize(contexts)[0] * jnp.sqrt(totals)[:, None]
-    anchors = solve(key, rows, None, k, where=candidates).anchors
+    # As `Dense`, so that these small matrices are not split over a mesh.
+    anchors = solve(key, Dense(rows), None, k, where=candidates).anchors
     found = anchors[:, None] >= 0
-    shares = weights(contexts, jnp.where(found, contexts[anchors], 0))
+    shares = weights(Dense(contexts), jnp.where(found, contexts[anchors], 0))
     joint = distributions(shares).T * totals[None, :]  # Bayes' rule
     return anchors, distributions(joint), distributions(jnp.sum(joint, axis=1))
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,6 +15,7 @@ from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
 from qimch_jax.records import record
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.transfers import allow_transfers
 
 
 @record
@@ -35,6 +35,7 @@ class Cones:
     basis: Array
 
 
+@allow_transfers
 def cluster_cones(key: Array, X: Any, k: int, num_cones: int) -> Cones:
     """Sort the rows of X into cones, assuming that each row mixes the anchors of one cone only.
 
@@ -51,14 +52,13 @@ def cluster_cones(key: Array, X: Any, k: int, num_cones: int) -> Cones:
         raise ValueError(f"num_cones={num_cones} is more than k={k}; each cone needs an anchor.")
     source = as_source("X", X)
     result = factorize(key, source, k)
-    groups = _group(result.weights, result.basis, num_cones)
+    groups = execute(_group, result.weights, result.basis, cones=int(num_cones))
     labels = execute(
         _label, matrix_of(source), result.basis, groups, per_row=True, cones=int(num_cones)
     )
     return Cones(labels, result.anchors, groups, result.basis)
 
 
-@jax.jit
 def _group(weights: Array, basis: Array, cones: int) -> Array:
     """Merge groups by the mean cosine between their anchors' weights, until `cones` are left."""
     k = len(basis)

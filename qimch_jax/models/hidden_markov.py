@@ -10,7 +10,9 @@ from jax import Array
 from qimch_jax.carries import fori_loop, scan
 from qimch_jax.hull.solve import MAX_ANCHORS
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
-from qimch_jax.matrix.checks import check_count, check_key, is_traced
+from qimch_jax.loops import is_traced
+from qimch_jax.matrix.checks import check_count, check_key, check_static_shape
+from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.models.anchored import (
     commonest,
@@ -20,6 +22,7 @@ from qimch_jax.models.anchored import (
     top_eigenvectors,
 )
 from qimch_jax.records import record
+from qimch_jax.transfers import allow_transfers
 
 _STEPS = 100  # of a concave fit of the transitions, with the emissions fixed
 _SMOOTHING = 20  # added to each context's count, so that rare contexts are not blown up
@@ -42,12 +45,14 @@ class HMM:
     emissions: Array
     anchors: Array
 
+    @allow_transfers
     def decode(self, tokens: Any, lengths: Any = None) -> Array:
         """The likeliest states (Viterbi), one for each token. The arguments are as in `hmm`."""
         tokens, first, _ = _check_sequences(tokens, lengths, self.emissions.shape[1])
-        return _viterbi(self, tokens, first)
+        return execute(_viterbi, self, tokens, first)
 
 
+@allow_transfers
 def hmm(
     key: Array,
     tokens: Any,
@@ -81,12 +86,16 @@ def hmm(
     candidates = (
         None if num_candidates is None else check_count("num_candidates", num_candidates, k)
     )
-    return _fit(key, tokens, first, k, symbols, candidates, check_count("steps", steps, 0))
+    steps = check_count("steps", steps, 0)
+    return execute(
+        _fit, key, tokens, first, k=k, symbols=symbols, candidates=candidates, steps=steps
+    )
 
 
 def _check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Array, Array, int]:
     """The tokens, whether each begins a sequence, and the number of symbols."""
     tokens = tokens if is_traced(tokens) else np.asarray(tokens)
+    check_static_shape("tokens", tokens.shape)
     if tokens.ndim != 1 or not tokens.size or not jnp.issubdtype(tokens.dtype, jnp.integer):
         raise ValueError(
             f"tokens must be a non-empty vector of integers, got {tokens.dtype} of shape "
@@ -120,7 +129,6 @@ def _check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Ar
     return jnp.asarray(tokens, jnp.int32), first, symbols
 
 
-@jax.jit(static_argnums=(3, 4, 5, 6))
 def _fit(
     key: Array,
     tokens: Array,
@@ -199,7 +207,6 @@ def _baum_welch(model: HMM, tokens: Array, first: Array) -> HMM:
     )
 
 
-@jax.jit
 def _viterbi(model: HMM, tokens: Array, first: Array) -> Array:
     start, transitions, emissions = (
         jnp.log(p + _FLOOR) for p in (model.start, model.transitions, model.emissions)

@@ -12,12 +12,15 @@ from qimch_jax.carries import fori_loop
 from qimch_jax.hull.solve import check_anchor_count, solve
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
-from qimch_jax.matrix.checks import check_count, check_key, is_traced
+from qimch_jax.loops import is_traced
+from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.models.anchored import distributions
 from qimch_jax.records import record
+from qimch_jax.transfers import allow_transfers
 
 _CELLS_PER_COMPONENT = 12
 
@@ -39,6 +42,7 @@ class Mixture:
     anchors: Array
 
 
+@allow_transfers
 def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 30) -> Mixture:
     """Fit a mixture to three or more views of the same samples, independent within a component.
 
@@ -69,8 +73,9 @@ def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 
             raise_nonfinite(f"views[{i}]", Dense(view), "drop that sample from every view")
     key, steps = check_key(key), check_count("steps", steps, 0)
     cell_key, search_key = jax.random.split(key)
-    moments, products = _moments(cell_key, arrays, k)
-    return _polish(arrays, solve(search_key, moments, products, k).anchors, steps)
+    moments, products = execute(_moments, cell_key, arrays, k=k)
+    anchors = solve(search_key, moments, products, k).anchors
+    return execute(_polish, arrays, anchors, steps=steps)
 
 
 def _standardize(views: tuple[Array, ...]) -> tuple[Array, Array, Array]:
@@ -83,7 +88,6 @@ def _standardize(views: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     return (data - center) / deviation, center, deviation
 
 
-@jax.jit(static_argnames="k")
 def _moments(key: Array, views: tuple[Array, ...], k: int) -> tuple[Array, Array]:
     data, n = _standardize(views)[0], len(views[0])
     parts = jnp.split(data, np.cumsum([view.shape[1] for view in views[:2]]), axis=1)
@@ -106,7 +110,6 @@ def _moments(key: Array, views: tuple[Array, ...], k: int) -> tuple[Array, Array
     return jax.ops.segment_sum(products, cell, cells) * lax.rsqrt(nonzero(sizes))[:, None], products
 
 
-@jax.jit(static_argnames="steps")
 def _polish(views: tuple[Array, ...], anchors: Array, steps: int) -> Mixture:
     data, center, deviation = _standardize(views)
     cuts = np.cumsum([view.shape[1] for view in views[:-1]])

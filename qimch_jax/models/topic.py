@@ -11,9 +11,9 @@ from jax import Array
 from qimch_jax.carries import fori_loop
 from qimch_jax.hull.solve import MAX_ANCHORS
 from qimch_jax.linalg.products import nonzero
-from qimch_jax.loops import compiling
+from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import check_count, check_key, is_traced
+from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.models.anchored import (
@@ -25,6 +25,7 @@ from qimch_jax.models.anchored import (
 )
 from qimch_jax.records import record
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.transfers import allow_transfers
 
 _MIXTURE_STEPS = 15
 
@@ -43,6 +44,7 @@ class Topics:
     anchors: Array
     mixtures: Array
 
+    @allow_transfers
     def top_words(self, count: int = 10, vocabulary: Sequence[str] | None = None) -> Any:
         """(k, count): each topic's likeliest words, as column numbers or from `vocabulary`."""
         words = self.topics.shape[1]
@@ -54,6 +56,7 @@ class Topics:
         return np.asarray(vocabulary)[np.asarray(top)]
 
 
+@allow_transfers
 def topics(
     key: Array, counts: Any, k: int, *, num_candidates: int | None = None, steps: int = 30
 ) -> Topics:
@@ -70,7 +73,7 @@ def topics(
             20 k, and any others with 500 tokens.
         steps: steps of expectation-maximisation from the anchors' solution, which 0 keeps.
     """
-    key, matrix = check_key(key), matrix_of(as_source("counts", counts)).on_device()
+    key, matrix = check_key(key), matrix_of(as_source("counts", counts)).on_device("topics")
     k, steps = check_count("k", k), check_count("steps", steps, 0)
     if len(matrix.layout) != 2 or k > min(matrix.shape[1], MAX_ANCHORS):
         raise ValueError(

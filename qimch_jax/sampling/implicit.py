@@ -14,6 +14,7 @@ from qimch_jax.matrix.execute import execute
 from qimch_jax.records import record
 from qimch_jax.sampling.index import Index, as_index
 from qimch_jax.sampling.rejection import rejection_sample
+from qimch_jax.transfers import allow_transfers
 
 _BATCH_ENTRIES = 2**21  # of R that a query holds at once
 _ROUNDS = 64  # of rejection for the rows of C
@@ -39,10 +40,12 @@ class ImplicitFactor:
     def __repr__(self) -> str:
         return f"ImplicitFactor(shape={(self.index.shape[0], self.coefficients.shape[1])})"
 
+    @allow_transfers
     def rows(self, rows: Any) -> Array:
         """Ṽ[rows]. Each distinct row reads at most s entries."""
         return execute(_query, self.index, self.columns, self.coefficients, jnp.asarray(rows))
 
+    @allow_transfers
     def sample_rows(self, key: Array, count: int, *, max_rounds: int = 4096) -> Array:
         """int32[count]: row i with probability ‖Ṽ[i]‖² / ‖Ṽ‖_F², by rejection from H's rows.
 
@@ -54,6 +57,7 @@ class ImplicitFactor:
         return execute(_sample, check_key(key), *terms, count=count, max_rounds=max_rounds)
 
 
+@allow_transfers
 def subsample(key: Array, H: Any, k: int, num_samples: int = 1000) -> ImplicitFactor:
     """Approximate the top k left singular vectors of H from s sampled columns and s sampled rows.
 

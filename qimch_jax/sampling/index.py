@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.loops import compiling
+from qimch_jax.backend import has_float64
+from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import BlockMatrix, Matrix, hide
-from qimch_jax.matrix.checks import check_count, check_key, check_mask, is_traced
+from qimch_jax.matrix.checks import check_count, check_key, check_mask
 from qimch_jax.matrix.convert import as_matrix
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
@@ -18,6 +19,7 @@ from qimch_jax.matrix.split import Split
 from qimch_jax.records import record
 from qimch_jax.sampling.entries import measure_rows, sample_within
 from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
+from qimch_jax.transfers import allow_transfers
 
 
 @record
@@ -54,23 +56,28 @@ class Index:
     def traced(self) -> bool:
         return self.matrix.traced
 
+    @allow_transfers
     def entry(self, rows: Any, columns: Any) -> Array:
         """X[rows, columns], broadcast together."""
         positions = self._positions("rows", rows, 0), self._positions("columns", columns, 1)
         return execute(_entries, self, *jnp.broadcast_arrays(*positions))
 
+    @allow_transfers
     def rows(self, rows: Any) -> Array:
         """X[rows], dense."""
         return execute(_rows, self, self._positions("rows", rows, 0))
 
+    @allow_transfers
     def row_norm(self, rows: Any) -> Array:
         """‖X[i]‖ for each i in `rows`."""
         return execute(_row_norms, self, self._positions("rows", rows, 0))
 
+    @allow_transfers
     def frobenius_norm(self) -> Array:
         """‖X‖_F."""
         return execute(_frobenius_norm, self)
 
+    @allow_transfers
     def sample_rows(self, key: Array, count: int) -> Array:
         """int32[count]: row i with probability ‖X[i]‖² / ‖X‖_F².
 
@@ -81,15 +88,18 @@ class Index:
             raise_nonfinite("X", self.matrix)
         return execute(_sample_rows, self, check_key(key), count=count)
 
+    @allow_transfers
     def sample_entries(self, key: Array, rows: Any) -> Array:
         """For each i in `rows`, column j with probability X[i, j]² / ‖X[i]‖²; -1 for a zero row."""
         return execute(_sample_entries, self, check_key(key), self._positions("rows", rows, 0))
 
+    @allow_transfers
     def sample_columns(self, key: Array, count: int) -> Array:
         """int32[count]: column j with probability ‖X[:, j]‖² / ‖X‖_F²."""
         row_key, column_key = jax.random.split(check_key(key))
         return self.sample_entries(column_key, self.sample_rows(row_key, count))
 
+    @allow_transfers
     def replace_rows(self, rows: Any, values: Any) -> "Index":
         """A new index with X[rows] = values. No other row is read; the last repeat of a row wins.
 
@@ -136,6 +146,7 @@ class Index:
         return jnp.asarray(given).astype(jnp.int32)
 
 
+@allow_transfers
 def build_index(X: Any, *, where: Any = None, progress: bool = False) -> Index:
     """Index a matrix for length-square sampling, in one pass and without copying it.
 
@@ -153,6 +164,8 @@ def build_index(X: Any, *, where: Any = None, progress: bool = False) -> Index:
 def as_source(name: str, data: Any, where: Any = None, progress: bool = False) -> Matrix | Index:
     """What a caller passed as `name`, as a matrix or an index, with `where` applied."""
     source = data if isinstance(data, Index | Matrix) else as_matrix(name, data, progress)
+    if isinstance(data, Index) and not has_float64():  # it may have been built on another device
+        source = data.narrowed()
     return source.masked(check_mask(where, matrix_of(source).layout))
 
 

@@ -11,6 +11,7 @@ from qimch_jax.loops import each
 from qimch_jax.matrix.checks import check_key, check_real
 from qimch_jax.matrix.execute import execute
 from qimch_jax.sampling.index import Index, as_index
+from qimch_jax.transfers import allow_transfers
 
 _BATCH = 2**14  # samples held at once
 
@@ -29,6 +30,7 @@ def sample_counts(epsilon: float, delta: float) -> tuple[int, int]:
     return math.ceil(32 / 9 * math.log(1 / delta)) | 1, math.ceil(8 / epsilon**2)
 
 
+@allow_transfers
 def estimate_inner_product(
     key: Array, H: Any, left: Any, right: Any, *, epsilon: float = 0.05, delta: float = 0.01
 ) -> Array:

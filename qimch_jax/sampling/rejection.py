@@ -12,6 +12,7 @@ from qimch_jax.loops import repeat
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.sampling.index import Index, as_index
+from qimch_jax.transfers import allow_transfers
 
 _MIN_PROPOSALS = 256  # in a round, so that a few draws do not need many rounds
 
@@ -60,6 +61,7 @@ def rejection_sample(
     return samples.reshape(shape)
 
 
+@allow_transfers
 def sample_product(key: Array, V: Any, q: Any, count: int, *, max_rounds: int = 256) -> Array:
     """Draw rows i with probability (V @ q)[i]² / ‖V @ q‖², without forming V @ q.
 

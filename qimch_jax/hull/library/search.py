@@ -29,6 +29,7 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
+from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, blanks, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
@@ -123,7 +124,7 @@ def _prepare(X: Matrix, Y: Matrix, own: Outcome, random: dict[str, Array], plan:
     size = max(_CANDIDATES, 8 * plan.k)
     if len(ids) > size:
         few = random | {"probes": probes[:_SHORTLIST_PROBES, : plan.width]}
-        narrow, view, runs = sketch_sample(X, sample, own.suspects, few, plan)
+        narrow, view, runs = agree(sketch_sample(X, sample, own.suspects, few, plan))
         extremes = subset(X, own.anchors).project(narrow, runs)
         table = Table(Y.project(narrow, runs), Y.split)
         ids, nonfinite = shortlist(table, view, extremes, size, plan.tolerance)
@@ -189,7 +190,9 @@ def _check(
     random = draw(key, number, {"audit": (WORDS, plan.audited)}, normals, plan.dtype)
     anchors = Y.take(outcome.anchors)
     rays = normalize(finite(anchors))[0]
-    embedding, sketch = fit_sketch(rays, random["start"], random["probes"], rank, plan.tolerance)
+    embedding, sketch = agree(
+        fit_sketch(rays, random["start"], random["probes"], rank, plan.tolerance)
+    )
     table = Table(X.project(embedding), X.split)
     vertices = inner(rays, embedding)
     certified = covers(table, vertices, rank, plan.tolerance)

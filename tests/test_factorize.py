@@ -109,6 +109,29 @@ def test_refine_takes_any_optimiser_and_is_never_worse(impure):
     assert misfit(X, wrecked) <= misfit(X, start) * (1 + 1e-5)
 
 
+OPTIMIZERS = {
+    "lookahead": lambda: optax.lookahead(optax.adam(0.03), 3, 0.5),
+    "MultiSteps": lambda: optax.MultiSteps(optax.adam(0.03), 2),
+    "sophia": lambda: optax.contrib.sophia(0.01),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_refine_drives_optimisers_with_conventions_of_their_own(impure, name):
+    X, _, start = impure
+    result = qimch.refine(X, start, optimizer=OPTIMIZERS[name](), steps=100)
+    assert misfit(X, result) < 0.9 * start.residual
+
+
+def test_refine_names_an_optimiser_that_it_cannot_drive(impure):
+    X, _, start = impure
+    opaque = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1), opaque_mode=True)
+    with pytest.raises(TypeError, match=r"cannot drive this optimizer \(sam\)"):
+        qimch.refine(X, start, optimizer=opaque)
+    with pytest.raises(TypeError, match="must be an optax one"):
+        qimch.refine(X, start, optimizer=optax.adam)
+
+
 def test_plots_show_the_factorisation(impure):
     X, _, result = impure
     lines = plot.spectra(result.basis, wavelengths=np.arange(M)[::-1]).axes[0].lines

@@ -3,12 +3,12 @@
 from functools import lru_cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
+from qimch_jax.factor.descent import Descent, check_optimizer, descend, start_descent
 from qimch_jax.factor.factorize import Factorization
 from qimch_jax.factor.objectives import (
     Frobenius,
@@ -21,21 +21,24 @@ from qimch_jax.factor.objectives import (
 from qimch_jax.factor.weights import as_basis
 from qimch_jax.hull.solution import Status
 from qimch_jax.linalg.products import nonzero, normalize
-from qimch_jax.loops import choose
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import choose, is_traced
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.checks import check_count, check_real, is_traced
+from qimch_jax.matrix.checks import check_count, check_real
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.transfers import allow_transfers
 
 _LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
 
 
+@allow_transfers
 def refine(
     X: Any,
     factorization: Factorization,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     loss: str = "frobenius",
     volume: float = 0.0,
     steps: int = 500,
@@ -68,11 +71,8 @@ def refine(
         )
     if loss not in _LOSSES:
         raise ValueError(f"loss must be 'frobenius' or 'kl', got {loss!r}.")
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"optimizer must be an optax one, such as optax.adam(0.03); got {optimizer!r}."
-        )
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
+    optimizer = _default_optimizer(steps) if optimizer is None else check_optimizer(optimizer)
     matrix = matrix_of(as_source("X", X, where)).on_device("refine")
     basis = as_basis(factorization.basis, matrix)
     weights = jnp.asarray(factorization.weights, matrix.dtype)
@@ -82,13 +82,14 @@ def refine(
             f"{matrix.layout}; pass the X that was factored."
         )
 
-    basis, weights, residual, moved, negative = execute(
+    basis, weights, residual, status, negative = execute(
         _refine,
         matrix,
         basis,
         weights,
+        jnp.asarray(factorization.status, jnp.int32),
         per_row=(False, True, False, False, False),
-        optimizer=optimizer or _default_optimizer(steps),
+        optimizer=optimizer,
         loss=loss,
         volume=volume,
         steps=steps,
@@ -98,10 +99,7 @@ def refine(
             raise_nonfinite("X", matrix)
         if negative:
             raise ValueError("loss='kl' needs X ≥ 0, but X has negative entries; use 'frobenius'.")
-    # A certificate was for the anchors, not for a basis that has left them.
-    status = jnp.maximum(factorization.status, jnp.where(moved, Status.APPROXIMATE.value, 0))
-    status = jnp.where(negative | ~jnp.isfinite(residual), Status.NONFINITE.value, status)
-    return Factorization(basis, weights, factorization.anchors, residual, status.astype(jnp.int32))
+    return Factorization(basis, weights, factorization.anchors, residual, status)
 
 
 @lru_cache
@@ -114,7 +112,8 @@ def _refine(
     matrix: Matrix,
     given_basis: Array,
     given_weights: Array,
-    optimizer: optax.GradientTransformation,
+    status: Array,
+    optimizer: optax.GradientTransformation | optax.MultiSteps,
     loss: str,
     volume: float,
     steps: int,
@@ -142,36 +141,33 @@ def _refine(
     def penalty(basis: Array) -> Array | float:
         return volume * noise / basis.shape[1] * log_volume(basis) if volume else 0.0
 
-    transformation = optax.with_extra_args_support(optimizer)
-
-    def step(_: Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        parameters, optimizer_state, state = carry
-        state, model = problem.improve(state, problem.basis(parameters))
+    def step(_: Array, carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
+        descent, state = carry
+        state, model = problem.improve(state, problem.basis(descent.parameters))
 
         def objective(parameters: Any) -> Array:
             basis = problem.basis(parameters)
             return model(basis) + penalty(basis)
 
-        value, grad = jax.value_and_grad(objective)(parameters)
-        updates, optimizer_state = transformation.update(
-            grad, optimizer_state, parameters, value=value, grad=grad, value_fn=objective
-        )
-        moved = optax.apply_updates(parameters, updates)
+        moved = descend(optimizer, descent, objective)
         # A diverging optimiser must not hand NaN to LAPACK.
-        sane = jnp.sum(problem.basis(moved) ** 2) < 1e12
-        return choose(sane, moved, parameters), optimizer_state, state
+        sane = jnp.sum(problem.basis(moved.parameters) ** 2) < 1e12
+        kept = agree(choose(sane, moved.parameters, descent.parameters))
+        return moved._replace(parameters=kept), state
 
-    carry = parameters, transformation.init(parameters), state
-    parameters, _, state = fori_loop(0, steps, step, carry)
-    basis = problem.basis(parameters)
+    descent, state = fori_loop(0, steps, step, (start_descent(optimizer, parameters), state))
+    basis = problem.basis(descent.parameters)
     found = problem.finish(state, basis)
 
     negative = matrix.has_negative() if loss == "kl" else jnp.asarray(False)
     given = jnp.where(jnp.isnan(given_loss), jnp.inf, given_loss) + penalty(first)
-    better = (problem.value(found, basis) + penalty(basis) < given) & ~negative
+    better = agree((problem.value(found, basis) + penalty(basis) < given) & ~negative)
     residual = jnp.sqrt(
         squared_residual(matrix, unit, *choose(better, (found, basis), (weights, first)))
     )
     polished = basis * lengths[:, None], found * (unit / nonzero(lengths))[None, :]
     basis, found = choose(better, polished, (given_basis, given_weights))
-    return basis, found.reshape(*matrix.layout[:-1], -1), residual, better, negative
+    # A certificate was for the anchors, not for a basis that has left them.
+    status = jnp.where(better, jnp.maximum(status, Status.APPROXIMATE.value), status)
+    status = jnp.where(negative | ~jnp.isfinite(residual), Status.NONFINITE.value, status)
+    return basis, found.reshape(*matrix.layout[:-1], -1), residual, status, negative

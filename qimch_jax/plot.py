@@ -78,7 +78,7 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
     X = X if hasattr(X, "shape") and not hasattr(X, "iloc") else np.asarray(X)
     if basis.ndim != 2 or X.shape[-1] != basis.shape[1]:
         raise ValueError(f"basis must have shape (k, {X.shape[-1]}), got {basis.shape}.")
-    X = X.tocsr() if hasattr(X, "tocsr") else X
+    X = X.tocoo().tocsr() if hasattr(X, "tocsr") else X  # which merges repeated entries
     X = X if len(X.shape) == 2 else np.reshape(X, (-1, X.shape[-1]))
     rows = X[:: math.ceil(X.shape[0] / _MAX_POINTS)]
     lengths = np.linalg.norm(basis, axis=1)

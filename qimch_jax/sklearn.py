@@ -4,6 +4,8 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
@@ -12,6 +14,8 @@ from qimch_jax.factor.weights import weights
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
 from qimch_jax.matrix.checks import check_count
+from qimch_jax.matrix.sparse import merge_entries
+from qimch_jax.transfers import allow_transfers
 
 require("sklearn", "sklearn")
 
@@ -28,7 +32,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     """X ≈ W @ components_ with W ≥ 0, where the components are typical extreme samples.
 
     Unlike `sklearn.decomposition.NMF`, it accepts negative entries and has no local optima on
-    separable data. float64 input is computed in float64, whatever JAX's global setting.
+    separable data. float64 input is computed in float64, whatever JAX's global setting, except on
+    a TPU: there it is computed in float32, with a warning, and results are cast back.
 
     Args:
         n_components: the most components, or "auto" for `choose_k`'s choice.
@@ -60,9 +65,10 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.sum_to_one = sum_to_one
         self.random_state = random_state
 
+    @allow_transfers
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X. `y` is ignored."""
-        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS)
+        X = validate_data(self, _merge_repeats(X), accept_sparse="csr", dtype=_FLOATS)
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         with jax.enable_x64(X.dtype == np.float64):
             key = jax.random.key(seed)
@@ -75,18 +81,20 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             result = factorize(
                 key, X, k, method=self.method, average=self.average, sum_to_one=self.sum_to_one
             )
-        self.components_ = np.array(result.basis)
+        self.components_ = np.array(result.basis, X.dtype)
         self.anchors_ = np.array(result.anchors)
         self.n_components_ = self._n_features_out = k
-        size = np.linalg.norm(X if isinstance(X, np.ndarray) else X.data)
+        # BLAS's norm neither overflows nor underflows.
+        size = scipy.linalg.norm(np.ravel(X if isinstance(X, np.ndarray) else X.data, "K"))
         self.reconstruction_err_ = float(result.residual) * float(size)
         self.status_ = Status(int(result.status))
         return self
 
+    @allow_transfers
     def transform(self, X: Any) -> np.ndarray:
         """The best non-negative weights for each sample."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        X = validate_data(self, _merge_repeats(X), accept_sparse="csr", dtype=_FLOATS, reset=False)
         found = np.zeros((X.shape[0], self.n_components_), X.dtype)
         used = self.anchors_ >= 0
         if used.any():
@@ -97,10 +105,21 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that these weights stand for."""
         check_is_fitted(self)
-        return np.asarray(check_array(X, accept_sparse="csr", dtype=_FLOATS) @ self.components_)
+        return np.asarray(
+            check_array(_merge_repeats(X), accept_sparse="csr", dtype=_FLOATS) @ self.components_
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _merge_repeats(X: Any) -> Any:
+    """A sparse X with one entry for each position, as `solve` reads it; any other X as it is."""
+    if not scipy.sparse.issparse(X) or X.ndim != 2 or X.dtype.kind not in "biuf":
+        return X
+    coo = X.tocoo()
+    dtype = X.dtype if X.dtype in _FLOATS else np.dtype(np.float64)
+    return merge_entries(coo.data, coo.row, coo.col, X.shape, dtype)

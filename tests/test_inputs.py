@@ -131,6 +131,20 @@ def test_sparse_input_is_left_as_it_was(data):
     np.testing.assert_equal((held.data, held.indices), before)
 
 
+def test_repeated_booleans_read_as_one(data):
+    present = data[0] > 0.1
+    places = np.repeat(np.argwhere(present), 2, axis=0)
+    true, rows = np.ones(len(places), bool), np.arange(len(present))
+    coo = scipy.sparse.coo_array((true, places.T), present.shape)
+    bcoo = jax_sparse.BCOO((jnp.asarray(true), jnp.asarray(places)), shape=present.shape)
+
+    def read(held):
+        return qimch.build_index(held).rows(rows)
+
+    for got in (read(coo), read(bcoo), jax.jit(read)(bcoo)):
+        np.testing.assert_array_equal(got, present)
+
+
 def test_traced_bcoo(data):
     X, anchors = data
     F = jax.jit(qimch.weights)(KINDS["BCOO"](X, None), X[anchors])

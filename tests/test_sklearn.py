@@ -2,6 +2,7 @@ import os
 
 import numpy as np
 import pytest
+import scipy.sparse
 from planted import K, noisy, standard
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -51,3 +52,16 @@ def test_in_a_pipeline():
     np.testing.assert_array_equal(W, AnchorNMF(K, random_state=0).fit_transform(X))
     error = np.linalg.norm(X - model.inverse_transform(W))
     assert model.reconstruction_err_ == pytest.approx(error, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, bool])
+def test_repeated_sparse_entries(dtype):
+    X = noisy(np.random.default_rng(0), standard(0)[0], 0.05)
+    X = X > 0.5 if dtype is bool else X
+    once = scipy.sparse.csr_array(X)
+    parts = np.repeat(once.data if dtype is bool else once.data / 2, 2)
+    twice = scipy.sparse.csr_array((parts.copy(), np.repeat(once.indices, 2), 2 * once.indptr))
+    model = AnchorNMF(K, random_state=0).fit(twice)
+    error = np.linalg.norm(X - model.inverse_transform(model.transform(twice)))
+    assert model.reconstruction_err_ == pytest.approx(error, rel=1e-2)
+    np.testing.assert_array_equal(twice.data, parts)

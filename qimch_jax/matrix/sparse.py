@@ -13,9 +13,9 @@ from jax import Array, lax
 from qimch_jax.backend import tuning
 from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.products import arange, nonzero, squares
-from qimch_jax.loops import map_chunks
+from qimch_jax.loops import is_traced, map_chunks
 from qimch_jax.matrix.base import Matrix, Runs, divide_entries, hide, working_dtype
-from qimch_jax.matrix.checks import MAX_ROWS, is_traced
+from qimch_jax.matrix.checks import MAX_ROWS
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
 
@@ -171,7 +171,7 @@ class Sparse(Matrix):
 
 
 def from_entries(values: Any, rows: Any, columns: Any, extent: tuple[int, ...]) -> Sparse:
-    """From entries in any order. Repeats add up, and those outside the matrix are dropped."""
+    """From entries in any order. Repeats are merged, and those outside are dropped."""
     shape = int(np.prod(extent[:-1])), extent[-1]
     if is_traced(values, rows, columns):
         return _sort_on_device(values, rows, columns, shape, extent)
@@ -179,22 +179,35 @@ def from_entries(values: Any, rows: Any, columns: Any, extent: tuple[int, ...]) 
     inside = (rows < shape[0]) & (columns < shape[1])
     if not inside.all():
         values, rows, columns = values[inside], rows[inside], columns[inside]
-    with np.errstate(over="ignore"):  # the inf is reported later, with its row
-        values = values.astype(working_dtype(values.dtype))
-    csr = scipy.sparse.csr_array((values, (rows, columns)), shape)
-    csr.sum_duplicates()
+    csr = merge_entries(values, rows, columns, shape, working_dtype(values.dtype))
     if csr.nnz > MAX_ROWS:
         raise ValueError(f"A sparse matrix may hold at most {MAX_ROWS} entries, got {csr.nnz}.")
     rows = np.repeat(np.arange(shape[0] + 1, dtype=np.int32), np.append(np.diff(csr.indptr), 1))
-    padded = np.append(csr.data, values.dtype.type(0)), rows, np.append(csr.indices, np.int32(0))
+    padded = np.append(csr.data, csr.dtype.type(0)), rows, np.append(csr.indices, np.int32(0))
     values, rows, columns, starts = map(jnp.asarray, (*padded, csr.indptr))
     return Sparse(values, rows, columns.astype(jnp.int32), starts.astype(jnp.int32), extent)
+
+
+def merge_entries(
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shape: tuple[int, int],
+    dtype: np.dtype,
+) -> scipy.sparse.csr_array:
+    """A new matrix with one entry for each position. Repeats add up, but true and true is true."""
+    with np.errstate(over="ignore"):  # the inf is reported later, with its row
+        numbers = values if values.dtype == bool else values.astype(dtype)
+    csr = scipy.sparse.csr_array((numbers, (rows, columns)), shape)
+    csr.sum_duplicates()
+    return csr.astype(dtype, copy=False)
 
 
 def _sort_on_device(
     values: Array, rows: Array, columns: Array, shape: tuple[int, int], extent: tuple[int, ...]
 ) -> Sparse:
     inside = (rows < shape[0]) & (columns < shape[1])
+    is_boolean = values.dtype == bool
     values = jnp.pad(jnp.where(inside, values.astype(working_dtype(values.dtype)), 0), (0, 1))
     rows = jnp.pad(
         jnp.where(inside, rows.astype(jnp.int32), shape[0]), (0, 1), constant_values=shape[0]
@@ -205,4 +218,5 @@ def _sort_on_device(
     first = lax.cummax(jnp.where(is_first, arange(len(rows)), 0))
     starts = jnp.searchsorted(rows, arange(shape[0] + 1), method=tuning().search_method)
     merged = jnp.zeros_like(values).at[first].add(values)
+    merged = jnp.sign(merged) if is_boolean else merged
     return Sparse(merged, rows, columns, starts.astype(jnp.int32), extent)

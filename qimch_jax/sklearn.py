@@ -39,7 +39,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         n_components: the most components, or "auto" for `choose_k`'s choice.
         method: how to find the anchors, as in `solve`.
         average: whether to average the samples near each anchor, as in `factorize`.
-        sum_to_one: whether each sample's weights must sum to one.
+        sum_to_one: whether each sample's weights must sum to one. The components are then vertices
+            of the samples' convex hull.
         random_state: a seed, a `numpy.random.RandomState`, or None.
 
     Attributes:
@@ -73,7 +74,11 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         with jax.enable_x64(X.dtype == np.float64):
             key = jax.random.key(seed)
             if self.n_components == "auto":
-                k = max(int(choose_k(key, X, min(20, *X.shape), method=self.method).k), 1)
+                # A simplex has one more vertex than it has dimensions.
+                most = min(20, X.shape[0], X.shape[1] + bool(self.sum_to_one))
+                k = max(
+                    int(choose_k(key, X, most, method=self.method, sum_to_one=self.sum_to_one).k), 1
+                )
             else:
                 k = check_count("n_components", self.n_components)
             if k > X.shape[0]:

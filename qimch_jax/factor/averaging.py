@@ -34,9 +34,10 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import ZERO, each, repeat, when
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
+from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.prefix import WORDS
 from qimch_jax.sampling.uniform import spread_rows
@@ -58,10 +59,29 @@ class _Centers(NamedTuple):
     previous: Array  # the points around which the radii were drawn
 
 
-def average_near_anchors(key: Array, matrix: Matrix, anchors: Array) -> Array:
-    """A basis row for each anchor: the anchor itself if X has no noise, zero for -1."""
+def average_near_anchors(key: Array, matrix: Matrix, anchors: Array, transform: Transform) -> Array:
+    """A basis row for each anchor: the anchor itself if X has no noise, zero for -1.
+
+    Angles are measured under `transform`, the one under which the anchors were found.
+    """
+    given = matrix.take(anchors)
+    exact = _transformed(given, anchors, transform)
+    return _moved_back(given, _average(key, transform.of(matrix), anchors, exact), exact, transform)
+
+
+@jax.jit
+def _transformed(given: Array, anchors: Array, transform: Transform) -> Array:
+    return hide(anchors >= 0, transform.apply(given))
+
+
+@jax.jit
+def _moved_back(given: Array, means: Array, exact: Array, transform: Transform) -> Array:
+    """By the difference, so that an anchor that has not moved comes back bit for bit."""
+    return given + (means - exact)[:, : given.shape[1]] / transform.scale[None, :]
+
+
+def _average(key: Array, matrix: Matrix, anchors: Array, exact: Array) -> Array:
     k, columns = len(anchors), matrix.shape[1]
-    exact = matrix.take(anchors)
     if columns <= k:  # nothing lies off the span, so there is no scatter to go by
         return exact
     fixed = lax.stop_gradient(matrix) if matrix.traced else matrix

@@ -4,12 +4,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import scan
+from qimch_jax.hull.convex import Sample, growth, take_sample
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
-from qimch_jax.hull.solve import solve
+from qimch_jax.hull.solution import Solution
+from qimch_jax.hull.solve import solve_with_transform
 from qimch_jax.linalg.decompositions import pinv, singular_values
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
@@ -17,7 +20,6 @@ from qimch_jax.linalg.products import (
     argmax,
     count,
     dot,
-    finite,
     inner,
     nonzero,
     normalize,
@@ -26,9 +28,10 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.subspace import frame_of, reject
 from qimch_jax.loops import ZERO
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.transformed import Transform
 from qimch_jax.records import record
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.index import as_source, matrix_of
@@ -40,6 +43,9 @@ _CURVE_ROWS = 1024
 # White noise's largest singular value passes its edge by this many Tracy–Widom units one time in
 # several thousand.
 _DEVIATIONS = 4.0
+# Ratios of neighbouring singular values: one that uneven noise seldom shows, and the factor by
+# which one must exceed another to outweigh it.
+_GAP, _WIDER = 2.0, 4.0
 
 
 @record
@@ -49,8 +55,8 @@ class Choice:
     Attributes:
         k: int32; 0 if X is all zero or, under `jit`, holds NaN or inf.
         residuals: (max_k,), where entry i is an estimate of the residual that i + 1 anchors leave.
-        clear: whether what k anchors leave is nothing or white noise. If not, as on most real
-            scenes, k is the knee of the curve, and the curve deserves a look.
+        clear: whether what k anchors leave is nothing or white noise, and no smaller k stands out
+            more. If not, as on most real scenes, k is a rough guide and the curve deserves a look.
     """
 
     k: Array
@@ -60,7 +66,13 @@ class Choice:
 
 @allow_transfers
 def choose_k(
-    key: Array, X: Any, max_k: int = 20, *, method: str | Method = "verified", where: Any = None
+    key: Array,
+    X: Any,
+    max_k: int = 20,
+    *,
+    method: str | Method = "verified",
+    where: Any = None,
+    sum_to_one: bool = False,
 ) -> Choice:
     """Estimate the number of anchors, from one search for `max_k` of them.
 
@@ -73,34 +85,56 @@ def choose_k(
         max_k: the largest k to consider; it is lowered to the number of rows.
         method: as in `solve`.
         where: a boolean for each row of X. A row where it is false is ignored.
+        sum_to_one: whether to count the vertices of a convex hull, as in `solve`.
     """
     key, source = check_key(key), as_source("X", X, where)
     max_k = min(check_count("max_k", max_k), source.shape[0])
-    solution = solve(key, source, None, max_k, method)
-    return execute(_choose, key, matrix_of(source), solution.anchors, solution.residual)
+    solution, transform = solve_with_transform(key, source, None, max_k, method, None, sum_to_one)
+    return execute(_choose, key, matrix_of(source), solution, transform)
 
 
-def _choose(key: Array, matrix: Matrix, anchors: Array, residual: Array) -> Choice:
-    size = sharp_sample_size(matrix.shape, len(anchors))
+def _choose(key: Array, matrix: Matrix, solution: Solution, transform: Transform) -> Choice:
+    size = sharp_sample_size(matrix.shape, len(solution.anchors))
     words = draw(key, ZERO - 3, {"sample": (WORDS, size)}, {}, matrix.dtype)["sample"]
-    sample, rays = matrix.take(spread_rows(matrix, words)), matrix.take(anchors)
-    return _decide(*lax.stop_gradient((finite(sample), finite(rays), residual)))
+    sample, anchors = (
+        take_sample(matrix, rows) for rows in (spread_rows(matrix, words), solution.anchors)
+    )
+    return _decide(*lax.stop_gradient((sample, anchors, solution.residual, transform)))
 
 
 @jax.jit
-def _decide(sample: Array, anchors: Array, residual: Array) -> Choice:
-    scale = 1 / peak(jnp.concatenate([sample, anchors]).ravel())
-    sample, anchors = sample * scale, anchors * scale
-    found = count(squares(anchors) > 0)
-    curve = _curve(sample[:: -(-len(sample) // _CURVE_ROWS)], anchors)
-    rank = _rank_above_noise(sample, len(anchors))
-    exact = residual <= default_tolerance(sample.dtype)
+def _decide(sample: Sample, anchors: Sample, residual: Array, transform: Transform) -> Choice:
+    rows, rays = sample.under(transform), anchors.under(transform)
+    scale = 1 / peak(jnp.concatenate([rows, rays]).ravel())
+    rows, rays = rows * scale, rays * scale
+    tolerance, found = default_tolerance(rows.dtype), count(anchors.present)
+    curve = _curve(rows[:: -(-len(rows) // _CURVE_ROWS)], rays)
+    exact = jnp.maximum(residual, curve[-1]) <= tolerance
 
     # The knee: the point farthest below the chord of the curve, on a log scale.
-    logs = jnp.log(jnp.maximum(curve, default_tolerance(sample.dtype)))
+    logs = jnp.log(jnp.maximum(curve, tolerance))
     knee = 1 + argmax(jnp.linspace(logs[0], logs[-1], len(curve), dtype=logs.dtype) - logs)
+
+    convex = transform.offset is not None
+    if convex:  # the mean is one direction for certain, and the height has no noise
+        present = sample.present.astype(rows.dtype)
+        rows = rows[:, : sample.rows.shape[1]]
+        rows = hide(sample.present, rows - dot(present, rows)[None, :] / nonzero(jnp.sum(present)))
+    values = singular_values(rows)
+    rank, stands_out = _rank_above_noise(rows, values, len(rays), convex)
+
+    # In few columns, noise too is covered by enough rays. Those each add little to the fit.
+    full = count(values > tolerance * values[0]) == rows.shape[1]
+    may_be_noise = full & (found > rows.shape[1] + convex) & ~_falls_most_at(curve, found)
     k = jnp.where(exact, found, jnp.where(rank > 0, rank, knee))
-    return Choice(jnp.minimum(k, found), curve, (found > 0) & (exact | (rank > 0)))
+    clear = (found > 0) & jnp.where(exact, ~may_be_noise, stands_out)
+    return Choice(jnp.minimum(k, found), curve * growth(sample, transform), clear)
+
+
+def _falls_most_at(curve: Array, k: Array) -> Array:
+    """Whether the k-th anchor divides the residual by more than any other does."""
+    logs = jnp.log(jnp.maximum(curve, default_tolerance(np.dtype(np.float32))))
+    return argmax(-jnp.diff(logs, prepend=logs[:1])) == k - 1
 
 
 def _curve(rows: Array, anchors: Array) -> Array:
@@ -124,14 +158,32 @@ def _curve(rows: Array, anchors: Array) -> Array:
     return scan(step, inner(rays, frame), arange(k) + 1, reverse=True)[1]
 
 
-def _rank_above_noise(sample: Array, limit: int) -> Array:
-    """The least rank, up to `limit`, past which the spectrum is that of white noise; else 0."""
-    values = singular_values(sample) ** 2
-    ranks = arange(len(values)).astype(values.dtype)
-    rows, columns = (count(squares(a) > 0).astype(values.dtype) - ranks for a in (sample, sample.T))
-    variance = jnp.cumsum(values[::-1])[::-1] / nonzero(rows * columns)
-    high, wide = jnp.sqrt(nonzero(rows)), jnp.sqrt(nonzero(columns))
+def _rank_above_noise(
+    rows: Array, values: Array, limit: int, centered: bool
+) -> tuple[Array, Array]:
+    """The least rank, up to `limit`, past which the singular `values` are those of white noise.
+
+    Returns it, and whether it is the only rank that the values suggest. If there is none, it
+    returns the rank at a gap that dwarfs all others, or else 0. The mean that `centered` rows
+    have lost counts as one.
+    """
+    energy, order = values**2, arange(len(values))
+    height, width = (count(squares(a) > 0) - order for a in (rows, rows.T))
+    left = jnp.minimum(height - centered, width)  # the values from each one on
+    height, width = (nonzero(size).astype(values.dtype) for size in (height, width))
+    variance = jnp.cumsum(energy[::-1])[::-1] / (height * width)
+    high, wide = jnp.sqrt(height), jnp.sqrt(width)
     edge = variance * (high + wide + _DEVIATIONS / 2 * jnp.cbrt(1 / high + 1 / wide)) ** 2
-    # With few values left, any of them would pass for noise.
-    white = (values <= edge) & (jnp.minimum(rows, columns) >= 2) & (ranks >= 1) & (ranks <= limit)
-    return argmax(white)
+    ranks = order + centered
+    white = (energy <= edge) & (left >= 2) & (ranks >= 1) & (ranks <= limit)
+    first = argmax(white)
+
+    # The last few values of any noise look white, so a short tail counts only after a gap.
+    gaps = jnp.roll(values, 1) / nonzero(values)
+    holds = white[first] & ((left[first] >= first) | (gaps[first] >= _GAP))
+    # The gap after the first value is that of the mean, and is often the widest.
+    rivals = jnp.where((ranks >= 2) & (ranks <= limit) & (left >= 2), gaps, 0)
+    widest = argmax(rivals)
+    dwarfs = rivals[widest] > _WIDER * jnp.max(jnp.where(order == widest, 1, rivals))
+    rank = jnp.where(holds, ranks[first], jnp.where(dwarfs, ranks[widest], 0))
+    return rank, holds & (rivals[widest] <= _WIDER * gaps[first])

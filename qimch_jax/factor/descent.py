@@ -59,6 +59,6 @@ def descend(optimizer: Any, descent: Descent, objective: Callable[[Any], Array])
 
     name = getattr(optimizer.update, "__qualname__", repr(optimizer)).split(".")[0]
     raise TypeError(
-        f"refine cannot drive this optimizer ({name}); use another, such as optax.adam(0.03). Given "
-        f"gradients, parameters and the objective, its update raised {errors[0]!r}"
+        f"refine cannot drive this optimizer ({name}); use another, such as optax.adam(0.03). "
+        f"Given gradients, parameters and the objective, its update raised {errors[0]!r}"
     ) from errors[0]

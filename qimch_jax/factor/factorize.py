@@ -9,7 +9,7 @@ from qimch_jax.factor.averaging import average_near_anchors
 from qimch_jax.factor.weights import PER_ROW, weigh
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status, show_status
-from qimch_jax.hull.solve import solve
+from qimch_jax.hull.solve import solve_with_transform
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_key
@@ -66,7 +66,8 @@ def factorize(
         where: a boolean for each row of X. A row where it is false is ignored and has no weights.
         average: whether to replace each anchor by the mean of the rows near it. How near is chosen
             from the data, for each anchor; if k anchors fit X exactly, they are the basis.
-        sum_to_one: whether each row's weights must sum to one.
+        sum_to_one: whether each row's weights must sum to one. The anchors are then vertices of
+            the convex hull, as in `solve`.
         progress: whether to show a bar while a matrix streams from the host or from disk.
 
     Returns:
@@ -74,10 +75,12 @@ def factorize(
     """
     key, source = check_key(key), as_source("X", X, where, progress)
     library = None if Y is None else as_source("Y", Y, None, progress)
-    solution = solve(key, source, library, k, method)
+    solution, transform = solve_with_transform(
+        key, source, library, k, method, sum_to_one=sum_to_one
+    )
     matrix, anchors = matrix_of(source), solution.anchors
     if library is None and average:
-        basis = drive(average_near_anchors, key, matrix, anchors)
+        basis = drive(average_near_anchors, key, matrix, anchors, transform)
     else:
         basis = execute(_take, matrix_of(source if library is None else library), anchors)
     basis = basis.astype(matrix.dtype)

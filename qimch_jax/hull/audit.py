@@ -104,11 +104,7 @@ def judge(
     energy = energy / nonzero(jnp.sum(energy))
     say = row_weights(lengths, typical, noisy)
 
-    rays = normalize(finite(anchors))[0]
-    basis = orthonormalize(rays, rounds=3)
-    coordinates = inner(directions, basis)
-    off = jnp.sqrt(squares(directions - dot(coordinates, basis)))
-    missed = off**2 + squares(nnls(inner(rays, basis), coordinates).residuals)
+    off, missed = cone_misfit(directions, finite(anchors))
     mean = dot(energy, missed)
     distances, farthest = lax.top_k(off * say, suspects)
     # The worst row counts as it would in the sketch, as one row of the sample.
@@ -116,3 +112,12 @@ def judge(
     nonfinite = ~(jnp.all(jnp.isfinite(rows)) & jnp.all(jnp.isfinite(anchors)))
     worst = selection.rows[lax.top_k(missed * say**2, suspects)[1]]
     return Verdict(jnp.sqrt(mean), loss, worst, selection.rows[farthest], distances[0], nonfinite)
+
+
+def cone_misfit(directions: Array, anchors: Array) -> tuple[Array, Array]:
+    """Each unit row's distance from the anchors' span, and its squared distance from their cone."""
+    rays = normalize(anchors)[0]
+    basis = orthonormalize(rays, rounds=3)
+    coordinates = inner(directions, basis)
+    off = jnp.sqrt(squares(directions - dot(coordinates, basis)))
+    return off, off**2 + squares(nnls(inner(rays, basis), coordinates).residuals)

@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     settled: Array
     nonfinite: Array
     empty: Array
+    noisy: Array  # whether X has more than k directions
     suspects: Array  # rows that the anchors fit worst
     again: Array  # whether another pass is called for
 
@@ -30,7 +31,8 @@ def blank_outcome(plan: Plan) -> Outcome:
     """The state before the first pass, which any answer displaces."""
     worst: Any = plan.dtype.type(np.inf)
     votes: Any = np.zeros(plan.k, plan.dtype)
-    return Outcome(blanks(plan.k), votes, worst, worst, NO, NO, NO, NO, blanks(plan.suspects), ~NO)
+    flags = NO, NO, NO, NO, NO
+    return Outcome(blanks(plan.k), votes, worst, worst, *flags, blanks(plan.suspects), ~NO)
 
 
 @jax.jit

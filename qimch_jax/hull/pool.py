@@ -25,6 +25,11 @@ class Pool(NamedTuple):
     importance: Array | None  # how many rows of the whole each stands for
     nonfinite: Array  # whether the index knows of NaN or inf
 
+    def masked_as(self, whole: Matrix) -> "Pool":
+        """With a mask, where the zeros of a masked row must be told from those of the origin."""
+        assert self.rows is not None
+        return self._replace(matrix=self.matrix.masked(whole.visible(self.rows) >= 0))
+
 
 def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Pool:
     """Draw half of the rows in proportion to squared length, and half uniformly.

@@ -99,6 +99,7 @@ def _unaudited(
         settled=found.settled[0],
         nonfinite=found.nonfinite,
         empty=found.certified & jnp.all(found.anchors[0] < 0),
+        noisy=sketch.noisy,
         again=NO,
     )
     needed = ~found.nonfinite & ~found.certified

@@ -5,9 +5,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, as_method
-from qimch_jax.hull.published.dca import solve_dca
-from qimch_jax.hull.published.paper import solve_paper
+from qimch_jax.hull.methods import Method, Tuned, as_method
+from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.loops import is_traced
@@ -15,7 +14,8 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.sampling.index import Index, as_index, as_source, matrix_of
+from qimch_jax.matrix.transformed import Transform
+from qimch_jax.sampling.index import Index, as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
 
 MAX_ANCHORS = 512
@@ -31,6 +31,7 @@ def solve(
     method: str | Method = "verified",
     where: Any = None,
     *,
+    sum_to_one: bool = False,
     progress: bool = False,
 ) -> Solution:
     """Find at most k rows of Y, the anchors, whose cone holds every row of X.
@@ -47,6 +48,8 @@ def solve(
         method: "verified", "sketched", "sampled", "paper" or "dca", or the settings of one.
         where: a boolean for each row of X. A row where it is false is ignored, whatever it holds.
             It also masks Y if Y is None.
+        sum_to_one: whether the rows of F must also sum to one. The anchors are then vertices of a
+            convex hull, a row of zeros is a point like any other, and the status is about that.
         progress: whether to show a bar while a matrix streams from the host or from disk.
 
     Returns:
@@ -56,19 +59,32 @@ def solve(
         TypeError: for an argument of the wrong kind.
         ValueError: for a wrong shape or value; and, outside `jit`, for NaN or inf.
     """
+    return solve_with_transform(key, X, Y, k, method, where, sum_to_one, progress)[0]
+
+
+def solve_with_transform(
+    key: Array,
+    X: Any,
+    Y: Any,
+    k: int,
+    method: str | Method,
+    where: Any = None,
+    sum_to_one: bool = False,
+    progress: bool = False,
+) -> tuple[Solution, Transform]:
+    """`solve`, and the coordinates in which the anchors' cone holds X."""
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, progress)
     library = None if Y is None or (Y is X and where is None) else as_source("Y", Y, None, progress)
     k = check_anchor_count(k, source, library)
     if library is not None and library.dtype != source.dtype:  # the coarser sets the precision
         source, library = source.narrowed(), library.narrowed()
-    if isinstance(settings, Tuned):
-        solution = drive(_solve, key, source, library, k=k, method=settings)
-    else:
-        source, library = as_index("X", source), None if library is None else as_index("Y", library)
-        solution = execute(_solve, key, source, library, k=k, method=settings)
+    run = drive if isinstance(settings, Tuned) else execute
+    solution, transform = run(
+        _solve, key, source, library, k=k, method=settings, convex=bool(sum_to_one)
+    )
     raise_if_nonfinite(solution.status, source, library)
-    return solution
+    return solution, transform
 
 
 def check_anchor_count(k: Any, X: Matrix | Index, Y: Matrix | Index | None) -> int:
@@ -96,8 +112,10 @@ def raise_if_nonfinite(status: Array, X: Matrix | Index, Y: Matrix | Index | Non
         raise_nonfinite("Y", matrix_of(Y), remedy)
 
 
-def _solve(key: Array, X: Any, Y: Any, k: int, method: Any) -> Solution:
+def _solve(
+    key: Array, X: Any, Y: Any, k: int, method: Any, convex: bool
+) -> tuple[Solution, Transform]:
     if is_traced(X, Y):
         X, Y = jax.lax.stop_gradient((X, Y))
-    run: Any = {Paper: solve_paper, DCA: solve_dca}.get(type(method), solve_tuned)
-    return run(key, X, Y, k, method)
+    run: Any = solve_tuned if isinstance(method, Tuned) else solve_published
+    return run(key, X, Y, k, method, convex)

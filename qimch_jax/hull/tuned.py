@@ -1,50 +1,86 @@
 """The methods that verify and repair: which rows they search, and what they may claim."""
 
+import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
+from qimch_jax.hull.convex import Sample, lift, take_sample
 from qimch_jax.hull.library.search import search_library
-from qimch_jax.hull.methods import Sampled, Tuned, Verified
+from qimch_jax.hull.methods import Sampled, Sketched, Tuned, Verified
 from qimch_jax.hull.outcome import Outcome, renumber
-from qimch_jax.hull.plan import make_plan
+from qimch_jax.hull.plan import Plan, make_plan
 from qimch_jax.hull.pool import Pool, draw_pool
 from qimch_jax.hull.same import differ
 from qimch_jax.hull.search import search
 from qimch_jax.hull.solution import Solution, make_solution, make_status
+from qimch_jax.hull.units import Attempt, search_in_any_units
 from qimch_jax.loops import NO, when
 from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.index import Index, matrix_of
 
 
 def solve_tuned(
-    key: Array, X: Matrix | Index, Y: Matrix | Index | None, k: int, method: Tuned
-) -> Solution:
-    """`solve`, for checked arguments."""
+    key: Array, X: Matrix | Index, Y: Matrix | Index | None, k: int, method: Tuned, convex: bool
+) -> tuple[Solution, Transform]:
+    """`solve`, for checked arguments; and the transform under which the anchors were found."""
     read_all = isinstance(method, Verified)
-    pool = _rows_to_search(key, X, k, method)
-    plan = make_plan(pool.matrix.shape, pool.matrix.dtype, k, method)
-    own = search(key, pool.matrix, plan, pool.importance)
-    outcome = _in_whole(own, pool)
+    pool = _rows_to_search(key, X, k, method, convex)
+    plan, blank = _plan(pool.matrix, k, method, convex)
+
+    def attempt(scale: Array) -> Attempt:
+        transform, growth, faithful = Transform(scale), blank.scale[0], ~NO
+        if convex:
+            whole_y = None if Y is None else matrix_of(Y)
+            transform, growth, faithful = lift(
+                key, pool.matrix, whole_y, scale, plan.tolerance, read_all=not plan.runs
+            )
+        matrix = transform.of(pool.matrix)
+        own = search(key, matrix, plan, pool.importance)
+        found = _in_whole(own, pool), take_sample(pool.matrix, own.anchors)
+        if Y is not None:
+
+            def in_library(_: tuple[Outcome, Sample]) -> tuple[Outcome, Sample]:
+                library = _rows_to_search(key, Y, k, method, convex)
+                rows = transform.of(library.matrix)
+                outcome = search_library(key, matrix, rows, own, plan, pool.importance)
+                return _in_whole(outcome, library), take_sample(library.matrix, outcome.anchors)
+
+            separate = differ(key, matrix_of(X), matrix_of(Y), found[0].anchors, read_all=read_all)
+            found = when(separate & ~found[0].nonfinite & ~own.empty, in_library, found)
+        return Attempt(*found, transform, growth, faithful)
+
+    outcome, transform = search_in_any_units(key, pool.matrix, plan, attempt, blank)
     if not read_all:
         outcome = when(outcome.empty, partial(_confirm_empty, matrix_of(X)), outcome)
-    if Y is not None:
-
-        def in_library(_: Outcome) -> Outcome:
-            library = _rows_to_search(key, Y, k, method)
-            found = search_library(key, pool.matrix, library.matrix, own, plan, pool.importance)
-            return _in_whole(found, library)
-
-        separate = differ(key, matrix_of(X), matrix_of(Y), outcome.anchors, read_all=read_all)
-        outcome = when(separate & ~outcome.nonfinite & ~own.empty, in_library, outcome)
-    return _report(outcome, read_all)
+    return _report(outcome, read_all), transform
 
 
-def _rows_to_search(key: Array, source: Matrix | Index, k: int, method: Tuned) -> Pool:
-    if isinstance(method, Sampled):
-        return draw_pool(key, source, k, method)
-    return Pool(matrix_of(source), None, None, NO)
+def _plan(matrix: Matrix, k: int, method: Tuned, convex: bool) -> tuple[Plan, Transform]:
+    """The plan for the transformed matrix, and a transform of the form that it will have."""
+    (rows, columns), dtype = matrix.shape, matrix.dtype
+    plan = make_plan(matrix.shape, dtype, k, method)
+    ones: Any = np.ones(columns, dtype)
+    if not convex:
+        return plan, Transform(ones)
+    if plan.runs:
+        return plan, Transform(ones, 0 * ones)
+    if isinstance(method, Sketched):  # it reads every column, and so must read the height too
+        method = dataclasses.replace(method, num_columns=columns + 1)
+    return make_plan((rows, columns + 1), dtype, k, method), Transform(ones, 0 * ones, ones[0])
+
+
+def _rows_to_search(
+    key: Array, source: Matrix | Index, k: int, method: Tuned, convex: bool
+) -> Pool:
+    if not isinstance(method, Sampled):
+        return Pool(matrix_of(source), None, None, NO)
+    pool = draw_pool(key, source, k, method)
+    return pool.masked_as(matrix_of(source)) if convex else pool
 
 
 def _in_whole(outcome: Outcome, pool: Pool) -> Outcome:

@@ -120,6 +120,10 @@ class Matrix(ABC):
         """X / (weights @ basis), which is zero where X is, and Σ X · log of that."""
         return self.on_device("a model of counts").divided(weights, basis)
 
+    def mapped(self, function: Callable[[Array], Array]) -> "Matrix":
+        """This matrix with `function`, which must keep zero, applied to each entry."""
+        return self.on_device("a model of counts").mapped(function)
+
     def has_negative(self) -> Array:
         """Whether a row that is not masked has a negative entry."""
         return self.on_device("a model of counts").has_negative()
@@ -146,7 +150,7 @@ class Matrix(ABC):
         both = mask if self.mask is None else mask & self.mask
         return dataclasses.replace(self, mask=both)  # type: ignore[type-var]
 
-    def _visible(self, rows: Array) -> Array:
+    def visible(self, rows: Array) -> Array:
         """`rows`, with -1 for the masked ones."""
         if self.mask is None:
             return rows

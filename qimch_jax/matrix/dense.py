@@ -43,13 +43,13 @@ class Dense(BlockMatrix):
 
     @jax.jit
     def take(self, rows: Array) -> Array:
-        local = self.split.local(self._visible(rows), self.local_rows)
+        local = self.split.local(self.visible(rows), self.local_rows)
         picked = jnp.take(self.flat, local, axis=0, mode="fill", fill_value=0)
         return self.split.total(picked.astype(self.dtype))
 
     @jax.jit
     def entries(self, rows: Array, columns: Array) -> Array:
-        local = self.split.local(self._visible(rows), self.local_rows)
+        local = self.split.local(self.visible(rows), self.local_rows)
         picked = self.flat.at[local, columns].get(
             mode="fill", fill_value=0, wrap_negative_indices=False
         )
@@ -93,6 +93,9 @@ class Dense(BlockMatrix):
             hide(self.mask, self.flat.astype(self.dtype)), dot(weights, basis)
         )
         return Dense(ratios, None, self.split), self.split.total(logs)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Dense":
+        return Dense(function(self.values.astype(self.dtype)), self.mask, self.split)
 
     def cleared(self) -> "Dense":
         return Dense(hide(self.mask, self.flat), None, self.split, self.narrow)

@@ -59,7 +59,7 @@ class Host(BlockMatrix):
         return Dense(values, self.mask, narrow=self.narrow)
 
     def take(self, rows: Array) -> Array:
-        wanted = np.asarray(self._visible(rows))
+        wanted = np.asarray(self.visible(rows))
         valid = (wanted >= 0) & (wanted < self.local_rows)
         distinct, position = np.unique(wanted[valid], return_inverse=True)
         out = _aligned((len(wanted), self.layout[-1]), self.dtype)
@@ -67,7 +67,7 @@ class Host(BlockMatrix):
         return jax.device_put(out)
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        i, j = np.asarray(self._visible(rows)), np.asarray(columns)
+        i, j = np.asarray(self.visible(rows)), np.asarray(columns)
         valid = (i >= 0) & (i < self.local_rows) & (j >= 0) & (j < self.layout[-1])
         out = np.zeros(i.shape, self.dtype)
         out[valid] = self._reader.entries(i[valid], j[valid], self.dtype)

@@ -51,7 +51,7 @@ class Sparse(Matrix):
 
     def spans(self, rows: Array) -> tuple[Array, Array]:
         """Where these rows' entries begin and end; empty for masked rows and -1."""
-        rows = self._visible(rows)
+        rows = self.visible(rows)
         valid = (rows >= 0) & (rows < self.local_rows)
         return jnp.where(valid, self.starts[rows], 0), jnp.where(valid, self.starts[rows + 1], 0)
 
@@ -119,10 +119,7 @@ class Sparse(Matrix):
 
     @jax.jit
     def decompose(self, basis: Array) -> tuple[Array, Array]:
-        """The distance comes from a difference of squares, and so has only half of the digits."""
-        coordinates, lengths = self.project(basis), self.row_norms()
-        inside = squares(coordinates / nonzero(lengths)[:, None])
-        return coordinates, lengths * jnp.sqrt(jnp.maximum(1 - inside, 0))
+        return decompose_by_lengths(self.project(basis), self.row_norms())
 
     def divided(self, weights: Array, basis: Array) -> tuple["Sparse", Array]:
         table = basis.T
@@ -133,6 +130,9 @@ class Sparse(Matrix):
         fitted = map_chunks(model, tuning().sparse_entries, self.rows, self.columns)
         ratios, logs = divide_entries(self._shown(self.values, self.rows), fitted)
         return dataclasses.replace(self, values=ratios), logs
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Sparse":
+        return dataclasses.replace(self, values=function(self.values))
 
     def has_negative(self) -> Array:
         return jnp.any(self._shown(self.values, self.rows) < 0)
@@ -168,6 +168,12 @@ class Sparse(Matrix):
             return add(total, jnp.where(fresh, self._shown(values, rows), 0), rows, columns)
 
         return fori_loop(0, -(-count // size), step, total)
+
+
+def decompose_by_lengths(coordinates: Array, lengths: Array) -> tuple[Array, Array]:
+    """`Matrix.decompose` by a difference of squares, which leaves the distance half its digits."""
+    inside = squares(coordinates / nonzero(lengths)[:, None])
+    return coordinates, lengths * jnp.sqrt(jnp.maximum(1 - inside, 0))
 
 
 def from_entries(values: Any, rows: Any, columns: Any, extent: tuple[int, ...]) -> Sparse:

@@ -30,7 +30,7 @@ def subset(matrix: Matrix, rows: Array) -> BlockMatrix:
 class _Subset(BlockMatrix):
     source: Matrix
     rows: Array
-    mask: None = None
+    mask: Array | None = None  # only of rows that the source reads as zero anyway
     split: Split = static(default=Split())
 
     @property

@@ -107,6 +107,7 @@ def search_library(
     return best._replace(
         nonfinite=best.nonfinite | setting.nonfinite,
         empty=~jnp.any(setting.candidates != 0),
+        noisy=own.noisy,
         suspects=own.suspects,
     )
 

@@ -40,13 +40,18 @@ def tally(draws: Array) -> tuple[Array, Array]:
     return draws, counts
 
 
+def residual_rows(columns: int, k: int) -> int:
+    """The number of rows on which a residual is estimated."""
+    return min(_RESIDUAL_ROWS, max(_RESIDUAL_ENTRIES // max(columns, k * k), 32))
+
+
 def conclude(key: Array, X: Index, Y: Index, winners: Array, k: int, *, settled: Array) -> Solution:
     """The k rows with the most votes (Eqn. 3), and their residual on length-square samples of X."""
     rows, counts = tally(jnp.pad(winners, (0, max(k - len(winners), 0)), constant_values=-1))
     counts, top = lax.top_k(counts, k)
     anchors = jnp.where(counts > 0, rows[top], -1)
 
-    size = min(_RESIDUAL_ROWS, max(_RESIDUAL_ENTRIES // max(X.shape[1], k * k), 32))
+    size = residual_rows(X.shape[1], k)
     sample = X.sample_rows(key, size)
     weights = jnp.where(sample >= 0, 1 / nonzero(X.sampler.probability(sample)), 0)
     verdict = judge(X.rows(sample), Selection(sample, weights, NO), Y.rows(anchors), NO, size, 1)

@@ -1,0 +1,135 @@
+"""A convex hull as a cone.
+
+A point x is a convex combination of points a exactly when (x − c, h) is a non-negative combination
+of the rows (a − c, h), for any centre c and height h > 0. Rounding is what makes the choice matter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.linalg.products import count, dot, epsilon, finite, nonzero, norms
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import ZERO
+from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.transformed import Transform
+from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.prefix import WORDS
+from qimch_jax.sampling.uniform import spread_rows
+
+_SAMPLE_ROWS = 64
+# Rounding units of the mean that the tolerance must still cover once rows are centred.
+_ROUNDING = 32
+# The height in radii of X. Rows then lie within 27° of the axis, where distances from the cone
+# are within 11% of those from the hull.
+_HEIGHT = 2
+# A height set by one distant row would flatten all the others below the tolerance. So a row counts
+# as at most this many typical distances away, unless that lowers the height by more than the second
+# factor, past which distant rows on one ray could not be told apart.
+_OUTLYING, _MOST_REDUCTION = 32, 256
+
+
+class Sample(NamedTuple):
+    """Some rows as they were given. A row of zeros is a point like any other, unless masked."""
+
+    rows: Array
+    present: Array
+
+    def under(self, transform: Transform) -> Array:
+        """The images of the rows that are present, and zero for the rest."""
+        return hide(self.present, transform.apply(self.rows))
+
+
+def take_sample(matrix: Matrix, rows: Array) -> Sample:
+    """These rows, with zero for NaN and inf."""
+    return _as_sample(matrix.take(rows), matrix.visible(rows))
+
+
+@jax.jit
+def _as_sample(values: Array, rows: Array) -> Sample:
+    return Sample(finite(values), rows >= 0)
+
+
+class Lift(NamedTuple):
+    transform: Transform
+    growth: Array  # the factor that makes a residual under it a share of X's own norm
+    faithful: Array  # whether a row near the cone is sure to be near the hull
+
+
+def lift(
+    key: Array, X: Matrix, Y: Matrix | None, scale: Array, tolerance: float, *, read_all: bool
+) -> Lift:
+    """The transform under which the cones of X and Y, times `scale`, are their convex hulls.
+
+    It makes one pass for X's radius. Without `read_all` it goes by a sample, and suits a search
+    that reads only some columns: the height is then spread over all, in a random direction.
+    """
+    words = {"X": (WORDS, _SAMPLE_ROWS), "Y": (WORDS, _SAMPLE_ROWS)}
+    random = draw(key, ZERO - 4, words, {"up": (X.shape[1],)}, X.dtype)
+    sample = take_sample(X, spread_rows(X, random["X"]))
+    library = None if Y is None else take_sample(Y, spread_rows(Y, random["Y"]))
+    centered = agree(center(sample, scale, tolerance))
+    radius = X.split.max(finite(centered.of(X).row_norms())) if read_all else None
+    return agree(_raise(centered, sample, library, radius, None if read_all else random["up"]))
+
+
+@jax.jit
+def _raise(
+    centered: Transform,
+    sample: Sample,
+    library: Sample | None,
+    radius: Array | None,
+    up: Array | None,
+) -> Lift:
+    distances = norms(sample.under(centered))
+    radius = jnp.max(distances) if radius is None else radius
+    typical = _median(distances, distances > 0)
+    reach = jnp.clip(_OUTLYING * typical, radius / _MOST_REDUCTION, radius)
+    reach = jnp.where(typical > 0, reach, radius)
+    if library is not None:
+        apart = _median(norms(library.under(centered)), library.present)
+        reach = jnp.maximum(reach, apart / _OUTLYING)
+    height = _HEIGHT * nonzero(reach)
+    if up is None:
+        transform = centered._replace(height=height)
+    else:
+        offset = -centered.origin() - jnp.sign(up) * (height * len(up) ** -0.5)
+        transform = centered._replace(offset=offset)
+    # A row at distance r that is within ε of the cone is within ε (h + r² / h) of the hull.
+    return Lift(transform, growth(sample, transform), radius <= _HEIGHT * height)
+
+
+def lift_sample(sample: Sample, scale: Array, tolerance: float) -> Transform:
+    """`lift`, for these rows alone."""
+    return _raise(center(sample, scale, tolerance), sample, None, None, None).transform
+
+
+@jax.jit
+def center(sample: Sample, scale: Array, tolerance: float) -> Transform:
+    """Nearly to the mean of the inner half of the rows.
+
+    All the way, a constant column would hold nothing but its rounding.
+    """
+    rows = sample.rows * scale[None, :]
+
+    def mean(among: Array) -> Array:
+        return dot(among.astype(rows.dtype) / nonzero(count(among).astype(rows.dtype)), rows)
+
+    distances = norms(rows - mean(sample.present)[None, :])
+    inner_half = sample.present & (distances <= _median(distances, sample.present))
+    share = jnp.maximum(1 - _ROUNDING * epsilon(rows) / tolerance, 0)
+    return Transform(scale, mean(inner_half) * share)
+
+
+def _median(values: Array, among: Array) -> Array:
+    """The upper median of non-negative `values`; 0 if they are `among` none."""
+    return -jnp.sort(jnp.where(among, -values, 0))[jnp.maximum(count(among) - 1, 0) // 2]
+
+
+@jax.jit
+def growth(sample: Sample, transform: Transform) -> Array:
+    """The factor by which the offset and the height change the sample's norm; 1 if it is zero."""
+    before = norms(sample.under(Transform(transform.scale)).ravel())
+    return jnp.where(before > 0, norms(sample.under(transform).ravel()) / nonzero(before), 1)

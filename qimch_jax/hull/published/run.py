@@ -1,0 +1,57 @@
+"""The published methods on a cone, or on the lifted rows of a convex hull."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.hull.convex import lift, take_sample
+from qimch_jax.hull.methods import DCA, Paper
+from qimch_jax.hull.misfit import sample_residual
+from qimch_jax.hull.plan import default_tolerance
+from qimch_jax.hull.published.common import residual_rows
+from qimch_jax.hull.published.dca import solve_dca
+from qimch_jax.hull.published.paper import solve_paper
+from qimch_jax.hull.solution import Solution
+from qimch_jax.loops import ZERO
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.transformed import Transform
+from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.index import Index, as_index, matrix_of
+from qimch_jax.sampling.prefix import WORDS
+from qimch_jax.sampling.uniform import spread_rows
+
+# Post-selection tells rows apart by their squared projections, which a tall height would even out.
+_LOWERED = 8
+
+
+def solve_published(
+    key: Array,
+    X: Matrix | Index,
+    Y: Matrix | Index | None,
+    k: int,
+    method: Paper | DCA,
+    convex: bool,
+) -> tuple[Solution, Transform]:
+    """`solve`, for checked arguments; and the transform under which the hull is a cone."""
+
+    def run(X: Matrix | Index, Y: Matrix | Index | None) -> Solution:
+        algorithm: Any = solve_paper if isinstance(method, Paper) else solve_dca
+        return algorithm(key, as_index("X", X), None if Y is None else as_index("Y", Y), k, method)
+
+    ones, tolerance = jnp.ones(X.shape[1], X.dtype), default_tolerance(X.dtype)
+    if not convex:
+        return run(X, Y), Transform(ones)
+
+    X, Y = matrix_of(X), None if Y is None else matrix_of(Y)
+    transform = lift(key, X, Y, ones, tolerance, read_all=True).transform
+    low = transform._replace(height=transform.origin()[-1] / _LOWERED)
+    solution = run(low.of(X), None if Y is None else low.of(Y))
+
+    words = draw(key, ZERO - 5, {"rows": (WORDS, residual_rows(X.shape[1], k))}, {}, X.dtype)
+    sample = take_sample(X, spread_rows(X, words["rows"]))
+    anchors = take_sample(X if Y is None else Y, solution.anchors)
+    residual = sample_residual(sample, jnp.ones_like(sample.rows[:, 0]), anchors, tolerance, True)
+    residual = jnp.where(jnp.isnan(solution.residual), jnp.nan, residual)
+    return dataclasses.replace(solution, residual=residual), transform

@@ -3,7 +3,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.special
-from planted import K, M, N, noisy, plant, standard
+from planted import K, M, N, noisy, plant, polygon, scaled, standard
 
 import qimch_jax as qimch
 from qimch_jax import Status, plot
@@ -75,6 +75,33 @@ def test_choice_of_k():
             assert choice.k == k and choice.clear
             assert np.all(np.diff(choice.residuals) <= 1e-5)
             assert choice.residuals[k - 1] < 0.05 and choice.residuals[0] > 0.1
+
+
+def test_uneven_noise_in_few_columns_gives_no_clear_wrong_count():
+    """Noise that grows with the row, as in counts, and rows of very different lengths."""
+    right = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = scaled(rng, plant(rng, rng.random((4, 9)) ** 2, concentration=0.5)[0], 1.5)
+        X *= 1 + 0.003 * np.geomspace(0.5, 2, 9) * rng.normal(size=X.shape)
+        choice = qimch.choose_k(jax.random.key(seed), X)
+        assert choice.k == 4 or not choice.clear
+        right += choice.k == 4
+    assert right >= 10
+
+
+def test_rays_that_only_cover_noise_are_no_clear_count():
+    rng = np.random.default_rng(0)
+    X = noisy(rng, plant(rng, rng.random((3, 3)) + np.eye(3), 300)[0], 0.02)
+    choice = qimch.choose_k(KEY, X)
+    assert choice.k > 3 and not choice.clear
+    choice = qimch.choose_k(KEY, plant(rng, polygon(rng, 6)[:, :3], 300, 0.3)[0])
+    assert choice.k == 6 and choice.clear
+
+
+def test_count_of_tissues(real):
+    X = real("multi_tissue")["X"]
+    assert [qimch.choose_k(jax.random.key(seed), X).k for seed in range(8)] == [5] * 8
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.factor.averaging import average_near_anchors
-from qimch_jax.factor.weights import PER_ROW, weigh
+from qimch_jax.factor.weights import find_weights
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status, show_status
 from qimch_jax.hull.solve import solve_with_transform
@@ -86,9 +86,7 @@ def factorize(
     basis = basis.astype(matrix.dtype)
     # For weights that sum to one, a zero row would be the origin; a copy adds nothing.
     filled = jnp.where(anchors[:, None] >= 0, basis, basis[:1]) if sum_to_one else basis
-    fit = execute(
-        weigh, matrix, filled, per_row=PER_ROW, sum_to_one=bool(sum_to_one), residual=True
-    )
+    fit = find_weights(matrix, filled, sum_to_one, residual=True)
     found = fit.weights
     if sum_to_one:
         unused = jnp.expand_dims(anchors < 0, range(found.ndim - 1))

@@ -1,5 +1,6 @@
 """How much of each basis row is in each row of X."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.factor.fitting import attach_derivative, fit_rows
+from qimch_jax.factor.graded import is_graded, refit_exact_rows
 from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.loops import is_traced
+from qimch_jax.loops import compiling, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_widths
 from qimch_jax.matrix.convert import as_small_array
@@ -26,7 +28,7 @@ class Weighing(NamedTuple):
     residual: Array  # ‖X − weights @ basis‖_F / ‖X‖_F, if it was asked for
 
 
-PER_ROW = Weighing(True, True, False)  # type: ignore[arg-type]
+_PER_ROW = Weighing(True, True, False)  # type: ignore[arg-type]
 
 
 @allow_transfers
@@ -61,9 +63,7 @@ def weights(
     """
     matrix = matrix_of(as_source("X", X, where, progress))
     basis = as_basis(basis, matrix)
-    result = execute(
-        weigh, matrix, basis, per_row=PER_ROW, sum_to_one=bool(sum_to_one), residual=False
-    )
+    result = find_weights(matrix, basis, sum_to_one, residual=False)
     if not is_traced(result) and not jnp.all(result.converged):
         raise_nonfinite("X", matrix)
     return (result.weights, result.converged) if return_converged else result.weights
@@ -82,12 +82,25 @@ def as_basis(basis: Any, matrix: Matrix) -> Array:
     return basis
 
 
-def weigh(matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool) -> Weighing:
+def find_weights(matrix: Matrix, basis: Array, sum_to_one: bool, *, residual: bool) -> Weighing:
     """`weights`, for checked arguments. The residual costs a second product with the matrix."""
+    # Where the basis is known, the second fit is compiled only if it is needed.
+    may_refit = is_traced(basis) or compiling() or bool(execute(is_graded, basis))
+    options = {"sum_to_one": bool(sum_to_one), "residual": residual, "may_refit": may_refit}
+    return execute(weigh, matrix, basis, per_row=_PER_ROW, **options)
+
+
+def weigh(
+    matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool, may_refit: bool = False
+) -> Weighing:
+    """`find_weights`, for this shard's rows."""
     frame, reduced, divisors = _reduce(lax.stop_gradient(basis), sum_to_one)
     fixed = lax.stop_gradient(matrix) if matrix.traced else matrix
     rows, off = fixed.decompose(frame) if residual else (fixed.project(frame), None)
     found, missed, converged = fit_rows(rows, reduced, sum_to_one)
+    if may_refit:
+        held = lax.stop_gradient(basis)
+        found = when(is_graded(held), partial(refit_exact_rows, fixed, held, sum_to_one), found)
     if matrix.traced:  # the products are dead code unless a derivative is taken
         scaled = basis / divisors[:, None]
         scale = divisors[None, :]

@@ -6,9 +6,11 @@ import pytest
 import scipy.sparse
 from planted import K, M, N, noisy
 from scipy.optimize import linear_sum_assignment
+from sklearn.decomposition import NMF
 from sklearn.mixture import GaussianMixture
 
 from qimch_jax import models
+from qimch_jax.datasets import spectral_angle
 
 KEY = jax.random.key(0)
 
@@ -47,6 +49,33 @@ def test_planted_topics():
     )
     with pytest.raises(ValueError, match="negative"):
         models.topics(KEY, -counts, 5)
+
+
+def tf_idf(counts):
+    weights = np.log(len(counts) / (1 + (counts > 0).sum(axis=0))) + 1
+    return counts * weights / np.linalg.norm(counts * weights, axis=1, keepdims=True), weights
+
+
+WEIGHTINGS = {
+    "frequencies": lambda counts: (counts / counts.sum(axis=1, keepdims=True), 1),
+    "tiny frequencies": lambda counts: (1e-25 * counts / counts.sum(axis=1, keepdims=True), 1),
+    "a multiple of counts": lambda counts: (10 * counts, 1),
+    "tf-idf": tf_idf,
+    "presence": lambda counts: (counts > 0, 1),
+}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("weighting", WEIGHTINGS)
+def test_topics_from_weighted_counts_beside_nmf(weighting):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        truth = rng.dirichlet(np.full(300, 0.1), 5)
+        lengths, mixtures = rng.integers(10, 40, 3000), rng.dirichlet(np.full(5, 0.2), 3000)
+        X, weights = WEIGHTINGS[weighting](rng.multinomial(lengths, mixtures @ truth))
+        ours = models.topics(KEY, X.astype(np.float32), 5).topics
+        rival = NMF(5, random_state=0).fit(X / X.max()).components_
+        assert spectral_angle(ours, truth * weights) < 1.2 * spectral_angle(rival, truth * weights)
 
 
 def test_topics_on_blog_posts(real):

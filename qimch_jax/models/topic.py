@@ -10,7 +10,6 @@ from jax import Array
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.hull.solve import MAX_ANCHORS
-from qimch_jax.linalg.products import nonzero
 from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key
@@ -19,10 +18,9 @@ from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.models.anchored import (
     commonest,
     distributions,
-    inverse_root,
     recover,
-    top_eigenvectors,
 )
+from qimch_jax.models.cooccurrence import measure_corpus, word_contexts
 from qimch_jax.records import record
 from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
@@ -67,7 +65,8 @@ def topics(
 
     Args:
         key: a PRNG key.
-        counts: (documents, words), non-negative; sparse or dense.
+        counts: (documents, words), non-negative; sparse or dense. Besides counts it may hold
+            frequencies, tf-idf weights or presence; the topics are then in those units.
         k: the number of topics.
         num_candidates: anchors are sought among this many commonest words. By default they are
             20 k, and any others with 500 tokens.
@@ -100,27 +99,16 @@ def _has_negative(matrix: Matrix) -> Array:
 
 def _fit(key: Array, counts: Matrix, k: int, candidates: int | None, steps: int) -> Topics:
     basis_key, search_key = jax.random.split(key)
-    words = counts.shape[1]
-    lengths = counts.project(jnp.ones((1, words), counts.dtype))
-    # A document has n (n − 1) pairs of different tokens, and should weigh as its n tokens do.
-    per_pair = jnp.where(lengths > 1, 1 / nonzero(lengths - 1), 0)
-    totals, with_itself = counts.combine(jnp.hstack([per_pair * (lengths - 1), per_pair]))[:, None]
-    scale = inverse_root(totals)
-
-    def multiply(rows: Array) -> Array:
-        """By the co-occurrence matrix, with both sides scaled."""
-        rows = rows * scale
-        return (counts.combine(counts.project(rows) * per_pair) - rows * with_itself) * scale
-
-    basis = top_eigenvectors(basis_key, multiply, words, k, counts.dtype)
-    contexts = (multiply(basis) * scale).T
-    usable = commonest(totals[0], k, candidates) & ~counts.has_negative()
-    anchors, found, shares = recover(search_key, contexts, totals[0], usable, k)
+    corpus = measure_corpus(counts)
+    contexts = word_contexts(basis_key, corpus, k)
+    usable = commonest(corpus.occurrences, k, candidates) & ~counts.has_negative()
+    anchors, found, shares = recover(search_key, contexts, corpus.totals, usable, k)
+    counts, to_tokens = corpus.matrix, corpus.to_tokens
 
     def update(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, mixtures = state
         ratios = counts.divided(mixtures, found + 1e-12)[0]
-        moved = distributions(found * ratios.combine(mixtures))
+        moved = distributions(found * ratios.combine(mixtures * to_tokens))
         # The mixtures settle first, or they would drag the topics toward their own start.
         return jnp.where(step < _MIXTURE_STEPS, found, moved), distributions(
             mixtures * ratios.project(found)
@@ -130,9 +118,9 @@ def _fit(key: Array, counts: Matrix, k: int, candidates: int | None, steps: int)
     if steps:
         found = jnp.where(
             anchors[:, None] >= 0,
-            0.9 * found + 0.1 * distributions(counts.combine(jnp.ones_like(lengths))),
+            0.9 * found + 0.1 * distributions(counts.combine(to_tokens)),
             0,
         )
-    start = found, jnp.sign(lengths) * shares[None, :]
+    start = found, jnp.sign(corpus.lengths) * shares[None, :]
     found, mixtures = fori_loop(0, _MIXTURE_STEPS + steps, update, start)
     return Topics(found, anchors, mixtures)

@@ -24,6 +24,8 @@ from qimch_jax.sampling.uniform import spread_rows
 
 # A row earns another pass if it would outweigh the sketch's weakest direction by this factor.
 _OUTWEIGHS = 1.5
+# Answers with the same anchors in another order differ by rounding, which must not pick the winner.
+_TIE = 1e-4
 _SPOT_ROWS = 16  # read whole, to see whether a cover in the sketched columns holds in all
 
 
@@ -183,5 +185,5 @@ def _challenge(
         suspects=verdict.farthest,
         again=verdict.distance > jnp.maximum(_OUTWEIGHS * sketch.weakest, floor),
     )
-    winner = choose(verdict.loss < leader.loss, rival, leader)
+    winner = choose(verdict.loss < (1 - _TIE) * leader.loss, rival, leader)
     return winner._replace(nonfinite=leader.nonfinite | verdict.nonfinite)

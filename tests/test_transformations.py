@@ -100,3 +100,9 @@ def test_verified_makes_no_temporary_the_size_of_the_matrix():
     run = jax.jit(lambda key, X, mask: qimch.solve(key, X, None, K, where=mask))
     temporary = run.lower(KEY, X, mask).compile().memory_analysis().temp_size_in_bytes
     assert temporary < 0.25 * X.size * X.dtype.itemsize
+
+
+def test_wide_rows_need_no_square_temporary():
+    basis = jax.ShapeDtypeStruct((K, 30_000), jnp.float32)
+    compiled = jax.jit(qimch.weights).lower(basis, basis).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 100 * 4 * basis.size

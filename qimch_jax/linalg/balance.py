@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import while_loop
@@ -22,10 +23,11 @@ def equilibrate(rows: Array, empty_scale: float) -> Array:
     entries that are not zero, so a solution exists for any pattern. A column of zeros gets the
     largest scale, and at least `empty_scale`, so that whatever other rows hold there will show.
     """
-    rows = rows / peak(rows)[:, None]
-    peaks = peak(rows.T)
-    energy = (rows / peaks[None, :]) ** 2
-    in_row, in_column = (count(a > 0).astype(rows.dtype) for a in (energy, energy.T))
+    sizes = jnp.abs(rows) / peak(rows)[:, None]
+    ones = jnp.ones(len(rows), rows.dtype)  # on a CPU, products are the fastest way down columns
+    totals = nonzero(dot(ones, sizes))
+    energy = (sizes / totals[None, :]) ** 2
+    in_row, in_column = dot(jnp.sign(energy), jnp.ones_like(totals)), dot(ones, jnp.sign(energy))
     seen = in_column > 0
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -34,9 +36,9 @@ def equilibrate(rows: Array, empty_scale: float) -> Array:
         new = jnp.where(seen, in_column / nonzero(dot(row_gains, energy)), 1)
         return new, jnp.max(jnp.maximum(new / gains, gains / new)) > _SETTLED**2, steps + 1
 
-    start = jnp.ones_like(peaks), jnp.asarray(True), jnp.int32(0)
+    start = jnp.ones_like(totals), jnp.asarray(True), jnp.int32(0)
     gains = while_loop(lambda s: s[1] & (s[2] < _MAX_STEPS), step, start)[0]
-    octaves = jnp.log2(gains) / 2 - jnp.log2(peaks)
+    octaves = jnp.log2(gains) / 2 - jnp.log2(totals)
     octaves = jnp.where(seen, octaves - jnp.min(jnp.where(seen, octaves, jnp.inf)), 0)
     highest = jnp.maximum(jnp.max(octaves), jnp.log2(empty_scale).astype(rows.dtype))
     return _power_of_two(jnp.where(seen, octaves, highest))
@@ -81,4 +83,4 @@ def _unexplained(columns: Array, samples: Array, group: int) -> Array:
 def _power_of_two(octaves: Array) -> Array:
     """These scale a number without rounding it."""
     exponents = jnp.round(jnp.clip(octaves, 0, _MAX_OCTAVES)).astype(jnp.int32)
-    return jnp.ldexp(jnp.ones_like(octaves), exponents)
+    return jnp.asarray(2.0 ** np.arange(_MAX_OCTAVES + 1), octaves.dtype)[exponents]

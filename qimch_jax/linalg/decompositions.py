@@ -20,8 +20,8 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def singular_values(matrix: Array) -> Array:
-    """In falling order."""
-    return _unbatched(jnp.linalg.svdvals, matrix)
+    """In falling order. `svdvals` would set aside memory for a square factor of the longer side."""
+    return _unbatched(partial(jnp.linalg.svd, full_matrices=False, compute_uv=False), matrix)
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:

@@ -84,7 +84,7 @@ def test_uneven_noise_in_few_columns_gives_no_clear_wrong_count():
         rng = np.random.default_rng(seed)
         X = scaled(rng, plant(rng, rng.random((4, 9)) ** 2, concentration=0.5)[0], 1.5)
         X *= 1 + 0.003 * np.geomspace(0.5, 2, 9) * rng.normal(size=X.shape)
-        choice = qimch.choose_k(jax.random.key(seed), X)
+        choice = qimch.choose_k(jax.random.key(seed), X, 8)
         assert choice.k == 4 or not choice.clear
         right += choice.k == 4
     assert right >= 10
@@ -97,6 +97,14 @@ def test_rays_that_only_cover_noise_are_no_clear_count():
     assert choice.k > 3 and not choice.clear
     choice = qimch.choose_k(KEY, plant(rng, polygon(rng, 6)[:, :3], 300, 0.3)[0])
     assert choice.k == 6 and choice.clear
+
+
+def test_few_noisy_rows_are_not_all_anchors():
+    rng = np.random.default_rng(0)
+    X = noisy(rng, plant(rng, rng.random((3, M)))[0], 0.02)
+    with jax.numpy_dtype_promotion("strict"):
+        choice = qimch.choose_k(KEY, X, where=np.arange(N) < 18)
+    assert choice.k == 3 and not choice.clear
 
 
 def test_count_of_tissues(real):

@@ -55,6 +55,7 @@ class Choice:
     Attributes:
         k: int32; 0 if X is all zero or, under `jit`, holds NaN or inf.
         residuals: (max_k,), where entry i is an estimate of the residual that i + 1 anchors leave.
+            If the search had to balance uneven columns, it is in those units.
         clear: whether what k anchors leave is nothing or white noise, and no smaller k stands out
             more. If not, as on most real scenes, k is a rough guide and the curve deserves a look.
     """
@@ -115,7 +116,7 @@ def _decide(sample: Sample, anchors: Sample, residual: Array, transform: Transfo
     logs = jnp.log(jnp.maximum(curve, tolerance))
     knee = 1 + argmax(jnp.linspace(logs[0], logs[-1], len(curve), dtype=logs.dtype) - logs)
 
-    convex = transform.offset is not None
+    convex = int(transform.offset is not None)
     if convex:  # the mean is one direction for certain, and the height has no noise
         present = sample.present.astype(rows.dtype)
         rows = rows[:, : sample.rows.shape[1]]
@@ -126,7 +127,10 @@ def _decide(sample: Sample, anchors: Sample, residual: Array, transform: Transfo
     # In few columns, noise too is covered by enough rays. Those each add little to the fit.
     full = count(values > tolerance * values[0]) == rows.shape[1]
     may_be_noise = full & (found > rows.shape[1] + convex) & ~_falls_most_at(curve, found)
-    k = jnp.where(exact, found, jnp.where(rank > 0, rank, knee))
+    # So is noise in few rows, by making an anchor of each.
+    every_row = (found > 1) & (found == count(jnp.any(sample.under(transform) != 0, axis=1)))
+    may_be_noise |= every_row
+    k = jnp.where(exact & ~(every_row & (rank > 1)), found, jnp.where(rank > 0, rank, knee))
     clear = (found > 0) & jnp.where(exact, ~may_be_noise, stands_out)
     return Choice(jnp.minimum(k, found), curve * growth(sample, transform), clear)
 
@@ -158,14 +162,12 @@ def _curve(rows: Array, anchors: Array) -> Array:
     return scan(step, inner(rays, frame), arange(k) + 1, reverse=True)[1]
 
 
-def _rank_above_noise(
-    rows: Array, values: Array, limit: int, centered: bool
-) -> tuple[Array, Array]:
+def _rank_above_noise(rows: Array, values: Array, limit: int, centered: int) -> tuple[Array, Array]:
     """The least rank, up to `limit`, past which the singular `values` are those of white noise.
 
     Returns it, and whether it is the only rank that the values suggest. If there is none, it
-    returns the rank at a gap that dwarfs all others, or else 0. The mean that `centered` rows
-    have lost counts as one.
+    returns the rank at a gap that dwarfs all others, or else 0. `centered` is 1 if the rows
+    have lost their mean, which then counts as one direction.
     """
     energy, order = values**2, arange(len(values))
     height, width = (count(squares(a) > 0) - order for a in (rows, rows.T))

@@ -32,8 +32,13 @@ def is_graded(basis: Array) -> Array:
     return balanced > given
 
 
-def refit_exact_rows(matrix: Matrix, basis: Array, sum_to_one: bool, weights: Array) -> Array:
-    """`weights`, with better ones for the rows that `basis` fits exactly. It makes one pass."""
+def refit_exact_rows(
+    matrix: Matrix, basis: Array, sum_to_one: bool, weights: Array
+) -> tuple[Array, Array]:
+    """`weights`, with better ones for the rows that `basis` fits exactly. It makes one pass.
+
+    It also returns the scale of the columns in which to differentiate: ones unless all rows fit.
+    """
     transform = Transform(equilibrate(basis, 1.0))
     basis = transform.apply(basis)
     frame = frame_of(normalize(basis)[0])
@@ -43,4 +48,6 @@ def refit_exact_rows(matrix: Matrix, basis: Array, sum_to_one: bool, weights: Ar
     found = fit_rows(rows, inner(basis, frame), sum_to_one)[0]
     missed = norms(probed - dot(found, inner(basis, probes)) * _PROBES**-0.5)
     exact = missed <= _EXACT * default_tolerance(basis.dtype) * norms(rows)
-    return jnp.where(exact[:, None], found, weights)
+    exact = exact if matrix.mask is None else exact | ~matrix.mask
+    scale = jnp.where(matrix.split.any(~exact), 1, transform.scale)
+    return jnp.where(exact[:, None], found, weights), scale

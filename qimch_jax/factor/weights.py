@@ -1,6 +1,5 @@
 """How much of each basis row is in each row of X."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -94,19 +93,20 @@ def weigh(
     matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool, may_refit: bool = False
 ) -> Weighing:
     """`find_weights`, for this shard's rows."""
-    frame, reduced, divisors = _reduce(lax.stop_gradient(basis), sum_to_one)
+    frame, reduced, _ = _reduce(lax.stop_gradient(basis), sum_to_one)
     fixed = lax.stop_gradient(matrix) if matrix.traced else matrix
     rows, off = fixed.decompose(frame) if residual else (fixed.project(frame), None)
     found, missed, converged = fit_rows(rows, reduced, sum_to_one)
+    units = jnp.ones(basis.shape[1], basis.dtype)
     if may_refit:
         held = lax.stop_gradient(basis)
-        found = when(is_graded(held), partial(refit_exact_rows, fixed, held, sum_to_one), found)
-    if matrix.traced:  # the products are dead code unless a derivative is taken
-        scaled = basis / divisors[:, None]
-        scale = divisors[None, :]
-        terms = matrix.cleared().project(scaled), inner(scaled, scaled), reduced / divisors[:, None]
-        plain = lax.stop_gradient(found * scale)
-        found = found + (attach_derivative(plain, *terms, sum_to_one) - plain) / scale
+        found, units = when(
+            is_graded(held),
+            lambda _: refit_exact_rows(fixed, held, sum_to_one, found),
+            (found, units),
+        )
+    if matrix.traced:
+        found = _with_derivative(found, matrix, basis * units[None, :], units, sum_to_one)
 
     share = jnp.zeros((), basis.dtype)
     if off is not None:
@@ -116,6 +116,21 @@ def weigh(
     found = hide(matrix.mask, found)
     leading = matrix.layout[:-1]
     return Weighing(found.reshape(*leading, -1), converged.reshape(leading), share)
+
+
+def _with_derivative(
+    found: Array, matrix: Matrix, basis: Array, units: Array, sum_to_one: bool
+) -> Array:
+    """`found`, as a function of `matrix` times `units` and of `basis`, which is in those units.
+
+    All of this is dead code unless a derivative is taken.
+    """
+    _, reduced, divisors = _reduce(lax.stop_gradient(basis), sum_to_one)
+    scaled, scale = basis / divisors[:, None], divisors[None, :]
+    products = matrix.cleared().project(scaled * units[None, :])
+    terms = products, inner(scaled, scaled), reduced / divisors[:, None]
+    plain = lax.stop_gradient(found * scale)
+    return found + (attach_derivative(plain, *terms, sum_to_one) - plain) / scale
 
 
 @jax.jit(static_argnames="sum_to_one")

@@ -55,7 +55,9 @@ def test_the_hull_of_scipy(dimension):
     for seed in SEEDS:
         X = np.random.default_rng(seed).normal(seed, 1, (40, dimension)).astype(np.float32)
         ends = {X.argmin(), X.argmax()} if dimension == 1 else scipy.spatial.ConvexHull(X).vertices
-        solution = solve(seed, X, k=24)
+        solution = solve(
+            seed, X * np.float32(1e3) ** (seed * np.eye(1, dimension, dtype="f4")), k=24
+        )
         assert found(solution) == set(ends) and solution.status == Status.CERTIFIED
 
 
@@ -140,6 +142,15 @@ def test_a_library_with_other_rows_on_the_vertices_rays():
         assert solve(seed, X, Y).status == Status.APPROXIMATE
 
 
+@pytest.mark.parametrize("distance", [1e2, 1e7])
+def test_a_library_whose_other_rows_are_far_away(distance):
+    rng = np.random.default_rng(0)
+    vertices, order = rng.random((K, M)), rng.permutation(510)
+    X = (rng.dirichlet(np.ones(K), N) @ vertices).astype(np.float32)
+    solution = solve(0, X, np.r_[vertices, distance * rng.random((500, M))][order].astype("f4"))
+    assert found(solution) == set(np.argsort(order)[:K]) and solution.status == Status.CERTIFIED
+
+
 @pytest.mark.parametrize("storage", ["dense", "sparse", "file"])
 def test_factorize_averages_within_the_hull(storage, tmp_path):
     """Two vertices share a ray and one is the origin, so angles from there tell nothing."""
@@ -174,5 +185,5 @@ def test_choice_of_k():
         X = plant(rng, rng.random((k, M)))[0]
         for rows in (X, noisy(rng, X, 0.02)):
             for shifted in (rows - X.mean(axis=0), rows + 10):
-                choice = qimch.choose_k(KEY, shifted, sum_to_one=True)
+                choice = qimch.choose_k(KEY, shifted, K, sum_to_one=True)
                 assert choice.k == k and choice.clear

@@ -51,6 +51,19 @@ def test_columns_of_rounding_are_not_blown_up(junk, k, columns):
         assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
 
 
+@pytest.mark.parametrize("rank", [1, 2, 3])
+def test_spare_anchors_are_not_spent_on_rounding(rank):
+    """With few rows and a low rank, ten rays are enough to cover a column of noise."""
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        X, anchors = plant(rng, rng.random((rank, M)))
+        X[:, 7] = 1e-8 * rng.normal(size=N)
+        keep = np.isin(np.arange(N), [*anchors, *rng.choice(N, 12)])
+        solution = solve(seed, X, where=keep)
+        assert len(found(solution)) == rank and solution.status == Status.CERTIFIED
+        assert rank == 1 or found(solution) == set(anchors)
+
+
 @pytest.mark.parametrize("noise", [0, 1e-8, 1e-6])
 def test_tails_that_fade_into_noise(noise):
     for seed in SEEDS:
@@ -106,8 +119,16 @@ def test_weights(units, sum_to_one):
     np.testing.assert_allclose(result.weights @ weights[result.anchors], weights, atol=1e-4)
 
 
+def test_derivative_of_weights():
+    rng = np.random.default_rng(0)
+    basis = (rng.random((K, M)) * UNITS["one large"](rng)).astype(np.float32)
+    weights, change = rng.uniform(0.1, 1, (2, 50, K)).astype(np.float32)
+    slope = jax.jvp(lambda F: qimch.weights(F @ basis, basis), (weights,), (change,))[1]
+    np.testing.assert_allclose(slope, change, atol=1e-3)
+
+
 def test_choice_of_k():
     rng = np.random.default_rng(0)
     X, units = plant(rng, rng.random((6, M)))[0], UNITS["one large"](rng).astype(np.float32)
     for rows, k in [(X, 6), (noisy(rng, X, 0.01), 6), (plant(rng, polygon(rng, 7), N, 0.3)[0], 7)]:
-        assert qimch.choose_k(jax.random.key(0), rows * units).k == k
+        assert qimch.choose_k(jax.random.key(0), rows * units, K).k == k

@@ -58,28 +58,25 @@ class Lift(NamedTuple):
     faithful: Array  # whether a row near the cone is sure to be near the hull
 
 
-def lift(
-    key: Array, X: Matrix, Y: Matrix | None, scale: Array, tolerance: float, *, read_all: bool
-) -> Lift:
-    """The transform under which the cones of X and Y, times `scale`, are their convex hulls.
+def lift(key: Array, X: Matrix, scale: Array, tolerance: float, *, read_all: bool) -> Lift:
+    """The transform under which the convex hull of X times `scale` is a cone.
 
     It makes one pass for X's radius. Without `read_all` it goes by a sample, and suits a search
     that reads only some columns: the height is then spread over all, in a random direction.
+    A separate Y gets the same transform and has no say in it, or its far rows would flatten X.
     """
-    words = {"X": (WORDS, _SAMPLE_ROWS), "Y": (WORDS, _SAMPLE_ROWS)}
+    words = {"X": (WORDS, _SAMPLE_ROWS)}
     random = draw(key, ZERO - 4, words, {"up": (X.shape[1],)}, X.dtype)
     sample = take_sample(X, spread_rows(X, random["X"]))
-    library = None if Y is None else take_sample(Y, spread_rows(Y, random["Y"]))
     centered = agree(center(sample, scale, tolerance))
     radius = X.split.max(finite(centered.of(X).row_norms())) if read_all else None
-    return agree(_raise(centered, sample, library, radius, None if read_all else random["up"]))
+    return agree(_raise(centered, sample, radius, None if read_all else random["up"]))
 
 
 @jax.jit
 def _raise(
     centered: Transform,
     sample: Sample,
-    library: Sample | None,
     radius: Array | None,
     up: Array | None,
 ) -> Lift:
@@ -88,10 +85,7 @@ def _raise(
     typical = _median(distances, distances > 0)
     reach = jnp.clip(_OUTLYING * typical, radius / _MOST_REDUCTION, radius)
     reach = jnp.where(typical > 0, reach, radius)
-    if library is not None:
-        apart = _median(norms(library.under(centered)), library.present)
-        reach = jnp.maximum(reach, apart / _OUTLYING)
-    height = _HEIGHT * nonzero(reach)
+    height = _HEIGHT * jnp.where(reach > 0, reach, float(jnp.finfo(reach.dtype).tiny) ** 0.5)
     if up is None:
         transform = centered._replace(height=height)
     else:
@@ -103,7 +97,7 @@ def _raise(
 
 def lift_sample(sample: Sample, scale: Array, tolerance: float) -> Transform:
     """`lift`, for these rows alone."""
-    return _raise(center(sample, scale, tolerance), sample, None, None, None).transform
+    return _raise(center(sample, scale, tolerance), sample, None, None).transform
 
 
 @jax.jit

@@ -35,9 +35,8 @@ def solve_tuned(
     def attempt(scale: Array) -> Attempt:
         transform, growth, faithful = Transform(scale), blank.scale[0], ~NO
         if convex:
-            whole_y = None if Y is None else matrix_of(Y)
             transform, growth, faithful = lift(
-                key, pool.matrix, whole_y, scale, plan.tolerance, read_all=not plan.runs
+                key, pool.matrix, scale, plan.tolerance, read_all=not plan.runs
             )
         matrix = transform.of(pool.matrix)
         own = search(key, matrix, plan, pool.importance)
@@ -54,7 +53,7 @@ def solve_tuned(
             found = when(separate & ~found[0].nonfinite & ~own.empty, in_library, found)
         return Attempt(*found, transform, growth, faithful)
 
-    outcome, transform = search_in_any_units(key, pool.matrix, plan, attempt, blank)
+    outcome, transform = search_in_any_units(key, pool.matrix, plan, attempt, blank, read_all)
     if not read_all:
         outcome = when(outcome.empty, partial(_confirm_empty, matrix_of(X)), outcome)
     return _report(outcome, read_all), transform

@@ -4,7 +4,7 @@ The tolerance is a share of a row's length, so beside a large column the others 
 and the anchors that differ only in them are lost. Where a search saw no noise and the columns are
 uneven, it is therefore repeated in up to two other sets of units:
 
-1. With all columns at one size. If that gives a certificate, X has no noise in any column.
+1. With all columns at one size. A certificate ends it, unless its anchors may be covering noise.
 2. With each column raised only as far as its noise allows, since rounding must stay small.
 
 An answer gives way only to a certified one with more anchors, or if it fails in the new units.
@@ -24,7 +24,8 @@ from qimch_jax.hull.misfit import sample_distances, sample_residual
 from qimch_jax.hull.outcome import Outcome, blank_outcome
 from qimch_jax.hull.plan import Plan
 from qimch_jax.linalg.balance import equilibrate, temper
-from qimch_jax.linalg.products import count
+from qimch_jax.linalg.decompositions import singular_values
+from qimch_jax.linalg.products import arange, count, normalize
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
 from qimch_jax.matrix.base import Matrix
@@ -68,11 +69,17 @@ class _State(NamedTuple):
 
 
 def search_in_any_units(
-    key: Array, X: Matrix, plan: Plan, attempt: Callable[[Array], Attempt], blank: Transform
+    key: Array,
+    X: Matrix,
+    plan: Plan,
+    attempt: Callable[[Array], Attempt],
+    blank: Transform,
+    certifies: bool,
 ) -> tuple[Outcome, Transform]:
     """The best `attempt(scale)`, with its residual in X's own units.
 
-    `blank` has the form of the attempts' transforms, and a scale of ones.
+    `blank` has the form of the attempts' transforms, and a scale of ones. A method that never
+    `certifies` is chosen for speed, and is content with k anchors that cover what it has read.
     """
     columns, convex = X.shape[1], blank.offset is not None
     group = min(max(2 * plan.k + 8, 32), columns)  # enough to predict a column of rank k
@@ -81,15 +88,16 @@ def search_in_any_units(
         "noise": (WORDS, max(min(_NOISE_ENTRIES // columns, _NOISE_ROWS), 2 * group)),
     }
 
-    def rows_for(purpose: str) -> Array:
-        return spread_rows(X, draw(key, ZERO - 5, sizes, {}, plan.dtype)[purpose])
+    words = draw(key, ZERO - 5, sizes, {}, plan.dtype)
+    pilot_rows = spread_rows(X, words["pilot"])
 
     def propose(state: _State) -> _State:
         """The scale of the next search, and whether that could change the answer."""
-        pilot, anchors = take_sample(X, rows_for("pilot")), state.best.anchors
+        pilot, anchors = take_sample(X, pilot_rows), state.best.anchors
 
         def allow_for_noise(scale: Array) -> Array:
-            rows = _rows(take_sample(X, rows_for("noise")), anchors, plan.tolerance, convex)
+            sample = take_sample(X, spread_rows(X, words["noise"]))
+            rows = _rows(sample, anchors, plan.tolerance, convex)
             return temper(rows, scale, _NEGLIGIBLE * plan.tolerance, group)
 
         scale = equilibrate(_rows(pilot, anchors, plan.tolerance, convex), 1 / plan.tolerance)
@@ -101,7 +109,10 @@ def search_in_any_units(
         )
 
     def step(state: _State) -> _State:
-        state = agree(_keep_better(state, attempt(state.scale), plan.tolerance))
+        new = attempt(state.scale)
+        is_equal = state.units == Units.EQUAL.value
+        doubtful = when(is_equal, lambda _: _may_cover_noise(new, plan.tolerance), NO)
+        state = agree(_keep_better(state, new, doubtful, plan.tolerance, certifies))
         return when(state.goes_on, propose, state)
 
     zeros: Any = np.zeros((plan.k, columns), plan.dtype)
@@ -113,11 +124,10 @@ def search_in_any_units(
 
     def measure(outcome: Outcome) -> Outcome:
         """On the pilot, and on the rows that were fitted worst, each of which is only itself."""
-        pilot = rows_for("pilot")
         rows = X.shape[0] if X.mask is None else X.split.total(count(X.mask))
-        weights = jnp.ones(len(pilot), plan.dtype) * jnp.asarray(rows, plan.dtype) / len(pilot)
-        sample = take_sample(X, jnp.concatenate([pilot, outcome.suspects]))
-        weights = jnp.pad(weights, (0, plan.suspects), constant_values=1)
+        sample = take_sample(X, jnp.concatenate([pilot_rows, outcome.suspects]))
+        each = jnp.maximum(jnp.asarray(rows, plan.dtype) / len(pilot_rows), 1)
+        weights = jnp.where(arange(len(sample.rows)) < len(pilot_rows), each, 1)
         residual = sample_residual(sample, weights, best.anchors, plan.tolerance, convex)
         return outcome._replace(residual=residual)
 
@@ -149,9 +159,25 @@ def _rows(sample: Sample, anchors: Sample, tolerance: float, convex: bool) -> Ar
 
 
 @jax.jit
-def _keep_better(state: _State, new: Attempt, tolerance: float) -> _State:
+def _may_cover_noise(attempt: Attempt, tolerance: float) -> Array:
+    """Whether the anchors have the look of those that a column of noise would add.
+
+    Noise in a few directions is held by many dependent rays, or by two if it is all that varies.
+    Where no column repeats the others, nothing tells noise from signal, and it counts as signal.
+    """
+    rays = normalize(attempt.anchors.under(attempt.transform))[0]
+    rank = count(singular_values(rays) > tolerance)
+    return (rank < count(jnp.any(rays != 0, axis=0))) & (
+        (rank < count(attempt.anchors.present)) | (rank <= 2)
+    )
+
+
+@jax.jit(static_argnames="certifies")
+def _keep_better(
+    state: _State, new: Attempt, doubtful: Array, tolerance: float, certifies: bool
+) -> _State:
     outcome, first = new.outcome, state.units == Units.GIVEN.value
-    exact = outcome.certified & (outcome.residual <= tolerance)
+    exact = outcome.certified & (outcome.residual <= tolerance) & ~(doubtful & state.hides)
     more = count(new.anchors.present) > count(state.best.anchors.present)
     wins = jnp.where(state.fits, exact & more, exact | (state.units == Units.TEMPERED.value))
     hides = jnp.where(first, outcome.residual <= _HIDES * tolerance, state.hides)
@@ -160,6 +186,8 @@ def _keep_better(state: _State, new: Attempt, tolerance: float) -> _State:
         ~outcome.noisy & ~outcome.nonfinite & ~outcome.empty,
         (state.units == Units.EQUAL.value) & ~exact & hides,
     )
+    if not certifies:
+        goes_on &= ~(exact & jnp.all(new.anchors.present))
     best = choose(first | (wins & ~outcome.nonfinite), new, state.best)
     return state._replace(best=best, hides=hides, goes_on=goes_on, units=state.units + 1)
 

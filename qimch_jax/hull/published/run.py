@@ -45,7 +45,7 @@ def solve_published(
         return run(X, Y), Transform(ones)
 
     X, Y = matrix_of(X), None if Y is None else matrix_of(Y)
-    transform = lift(key, X, Y, ones, tolerance, read_all=True).transform
+    transform = lift(key, X, ones, tolerance, read_all=True).transform
     low = transform._replace(height=transform.origin()[-1] / _LOWERED)
     solution = run(low.of(X), None if Y is None else low.of(Y))
 

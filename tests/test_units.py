@@ -9,6 +9,7 @@ from test_solve import EXACT
 
 import qimch_jax as qimch
 from qimch_jax import Status
+from qimch_jax.linalg.balance import equilibrate
 
 SEEDS = range(3)
 UNITS = {
@@ -30,6 +31,15 @@ def test_exact_anchors(case, units):
         X, anchors = EXACT[case](rng)
         solution = solve(seed, scaled(rng, X * UNITS[units](rng), seed))
         assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+
+
+def test_column_scales_undo_the_units_whatever_the_rows():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        units, rows = 10 ** rng.uniform(-8, 8, M), scaled(rng, rng.normal(size=(128, M)), 6)
+        rows[rng.random(128) < 0.3] = 0
+        sizes = units * equilibrate((rows * units).astype(np.float32), 1e4)
+        assert sizes.max() < 4 * sizes.min()
 
 
 JUNK = {

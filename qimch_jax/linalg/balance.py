@@ -23,10 +23,11 @@ def equilibrate(rows: Array, empty_scale: float) -> Array:
     entries that are not zero, so a solution exists for any pattern. A column of zeros gets the
     largest scale, and at least `empty_scale`, so that whatever other rows hold there will show.
     """
-    sizes = jnp.abs(rows) / peak(rows)[:, None]
+    # By reciprocals: XLA joins two divisions into one, whose divisor can underflow.
+    sizes = jnp.abs(rows) * (1 / peak(rows))[:, None]
     ones = jnp.ones(len(rows), rows.dtype)  # on a CPU, products are the fastest way down columns
     totals = nonzero(dot(ones, sizes))
-    energy = (sizes / totals[None, :]) ** 2
+    energy = (sizes * (1 / totals)[None, :]) ** 2
     in_row, in_column = dot(jnp.sign(energy), jnp.ones_like(totals)), dot(ones, jnp.sign(energy))
     seen = in_column > 0
 

@@ -28,6 +28,8 @@ def rounded(value):
 
 
 def svd(matrix, **options):
+    if not options.get("compute_uv", True):
+        return plain_svd(matrix, **options)
     left, values, right = plain_svd(matrix, **options)
     sign = 1 - 2 * (shard() % 2)
     return left * sign, values, right * sign

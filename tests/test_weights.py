@@ -7,6 +7,7 @@ from jax.test_util import check_grads
 from planted import M, conditioned, distances, noisy, scaled
 
 import qimch_jax as qimch
+from qimch_jax.linalg.pivoting import pivot
 
 BASES = {
     "plain": lambda rng: rng.random((12, M)),
@@ -36,6 +37,20 @@ def test_the_optimum_of_scipy(case, share):
     assert np.all(
         missed <= 1.0001 * distances(X, basis) + 1e-6 * np.linalg.norm(X.astype(float), axis=1)
     )
+
+
+@pytest.mark.parametrize("share", [0, 0.05, 1])
+def test_pivoting_alone_settles_a_plain_basis_and_declines_a_hard_one(share):
+    rng = np.random.default_rng(0)
+    for case, plain in [("plain", True), ("signed", True), ("condition 1e4", False)]:
+        rays = BASES[case](rng).astype(np.float32)
+        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+        rays[3] = 0
+        X = mixtures(rng, rays, share)
+        F, converged, resolved = jax.jit(pivot)(rays, X, 16)
+        assert resolved == plain and (converged.mean() > 0.99 if plain else not converged.any())
+        missed = np.linalg.norm(X - np.asarray(F, float) @ rays, axis=1)
+        np.testing.assert_allclose(missed[converged], distances(X, rays)[converged], atol=1e-6)
 
 
 def test_many_nearly_parallel_rows():

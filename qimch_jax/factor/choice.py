@@ -13,8 +13,8 @@ from qimch_jax.hull.methods import Method
 from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.solve import solve_with_transform
+from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv, singular_values
-from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,

@@ -45,7 +45,7 @@ def refit_exact_rows(
     probes = jax.random.normal(jax.random.key(0), (_PROBES, basis.shape[1]), basis.dtype)
     products = transform.of(matrix).project(jnp.concatenate([frame, probes * _PROBES**-0.5]))
     rows, probed = products[:, : len(frame)], products[:, len(frame) :]
-    found = fit_rows(rows, inner(basis, frame), sum_to_one)[0]
+    found = fit_rows(rows, inner(basis, frame), sum_to_one, matrix.split).weights
     missed = norms(probed - dot(found, inner(basis, probes)) * _PROBES**-0.5)
     exact = missed <= _EXACT * default_tolerance(basis.dtype) * norms(rows)
     exact = exact if matrix.mask is None else exact | ~matrix.mask

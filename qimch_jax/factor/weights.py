@@ -96,7 +96,7 @@ def weigh(
     frame, reduced, _ = _reduce(lax.stop_gradient(basis), sum_to_one)
     fixed = lax.stop_gradient(matrix) if matrix.traced else matrix
     rows, off = fixed.decompose(frame) if residual else (fixed.project(frame), None)
-    found, missed, converged = fit_rows(rows, reduced, sum_to_one)
+    found, missed, converged = fit_rows(rows, reduced, sum_to_one, matrix.split)
     units = jnp.ones(basis.shape[1], basis.dtype)
     if may_refit:
         held = lax.stop_gradient(basis)

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.sketch import Sketch, row_weights
+from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     count,

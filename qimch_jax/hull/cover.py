@@ -14,8 +14,8 @@ from jax import Array
 from qimch_jax.hull.geometry import Geometry
 from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import PROBE_MARGIN
+from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.sketch import Sketch
+from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import eigh
-from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     dot,

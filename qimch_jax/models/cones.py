@@ -86,7 +86,8 @@ def _label(matrix: Matrix, basis: Array, groups: Array, cones: int) -> Array:
     rows, rays = matrix.project(frame), inner(basis, frame)
 
     def distances(cone: Array) -> Array:
-        return fit_rows(rows, jnp.where(groups[:, None] == cone, rays, 0), False)[1]
+        own = jnp.where(groups[:, None] == cone, rays, 0)
+        return fit_rows(rows, own, False, matrix.split).distances
 
     labels = argmax(-lax.map(distances, arange(cones)), 0)
     return jnp.where(jnp.any(rows != 0, axis=1), labels, -1).reshape(matrix.layout[:-1])

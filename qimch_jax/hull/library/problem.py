@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.sketch import Sketch, row_weights
-from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.products import dot, finite, inner, nonzero, normalize, peak, squares
 from qimch_jax.linalg.subspace import orthonormalize, reject
 

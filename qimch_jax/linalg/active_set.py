@@ -1,4 +1,4 @@
-"""Batched non-negative least squares.
+"""Batched non-negative least squares, for any basis.
 
 The method is the active-set method of Lawson and Hanson. Each target keeps the dual basis
 (pseudo-inverse) of the rows that it uses, and a row enters or leaves by a rank-one update of it.

@@ -1,0 +1,89 @@
+"""Non-negative least squares by block principal pivoting (Júdice and Pires; Kim and Park).
+
+Each round solves the normal equations for the weights that are free, and then moves every weight
+that breaks a condition of optimality into or out of that set. A few rounds settle most targets.
+Targets lie along the last axis, so that every step is an elementwise operation on long rows.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.carries import fori_loop, while_loop
+from qimch_jax.linalg.decompositions import eigh
+from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
+
+MAX_ROWS = 32
+"""The largest basis for which this pays. A round takes time in k³, an active-set step in k²."""
+
+# The Gram matrix's least eigenvalue must be this many rounding units of its largest, so that
+# each round gains two digits.
+_RESOLVED = 100
+
+
+class _State(NamedTuple):
+    weights: Array  # (k, targets)
+    free: Array  # (k, targets)
+    calm: Array  # (targets,), rounds for which `free` has stood
+    rounds: Array
+
+
+def pivot(basis: Array, targets: Array, max_rounds: int) -> tuple[Array, Array, Array]:
+    """Minimise ‖target − w @ basis‖ over w ≥ 0 for each target.
+
+    Args:
+        basis: (k, d), rows of length about 1, or zero.
+        targets: (targets, d), rows of length at most about 1.
+        max_rounds: a limit, which also ends the rare cycles.
+
+    Returns:
+        The weights, (targets, k); whether each target's are optimal; and whether the basis is well
+        enough conditioned. If it is not, the weights mean nothing.
+    """
+    present = squares(basis) > 0
+    gram = inner(basis, basis) + jnp.diag((~present).astype(basis.dtype))
+    values, vectors = eigh(gram)
+    resolved = values[0] > _RESOLVED * epsilon(basis) * values[-1]
+    duals = dot(inner(vectors / nonzero(values)[None, :], vectors), basis)
+    used = jnp.max(jnp.where(present, arange(len(basis)) + 1, 0))
+    columns = targets.T
+
+    def step(state: _State) -> _State:
+        # From the residual, so that a round also undoes the rounding of the one before.
+        weights = jnp.where(state.free, state.weights, 0)
+        slopes = dot(basis, columns - einsum("kd,kb->db", basis, weights))
+        solved, heights = _eliminate(gram, slopes, state.free, used)
+        weights = jnp.where(state.free, weights + solved, 0)
+        enters = (solved > 0) & (solved**2 > (4 * epsilon(basis)) ** 2 * heights)
+        moves = jnp.where(state.free, weights < 0, enters) & (state.calm < 2)[None, :]
+        calm = jnp.where(jnp.any(moves, axis=0), 0, state.calm + 1)
+        return _State(weights, state.free ^ moves, calm, state.rounds + 1)
+
+    weights = dot(duals, columns)
+    free = (weights >= 0) & present[:, None]
+    calm = jnp.all(weights >= 0, axis=0).astype(jnp.int32)
+    state = while_loop(
+        lambda state: resolved & jnp.any(state.calm < 2) & (state.rounds < max_rounds),
+        step,
+        _State(weights, free, calm, jnp.int32(0)),
+    )
+    return jnp.maximum(state.weights, 0).T, resolved & (state.calm >= 2), resolved
+
+
+def _eliminate(gram: Array, slopes: Array, free: Array, used: Array) -> tuple[Array, Array]:
+    """Gauss–Jordan steps on each target's free rows, which are among the first `used`.
+
+    For a free row this gives the change in its weight. For any other it gives its slope after
+    that change, and its squared distance from the span of the free rows.
+    """
+    k, targets = slopes.shape
+
+    def step(j: Array, tableau: Array) -> Array:
+        row = tableau[j] * jnp.where(free[j], 1 / tableau[j, j], 0)[None, :]
+        column = tableau[:, j] - (arange(k) == j).astype(gram.dtype)[:, None]
+        return tableau - column[:, None, :] * row[None, :, :]
+
+    grams = jnp.broadcast_to(gram[:, :, None], (k, k, targets))
+    tableau = fori_loop(0, used, step, jnp.concatenate([grams, slopes[:, None, :]], axis=1))
+    return tableau[:, k], tableau[arange(k), arange(k)]

@@ -16,12 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
-from qimch_jax.hull.sketch import fit_sketch, start_columns
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import (
     arange,
     count,
+    default_tolerance,
     dot,
     einsum,
     finite,
@@ -31,6 +30,7 @@ from qimch_jax.linalg.products import (
     norms,
     squares,
 )
+from qimch_jax.linalg.sketch import fit_sketch, sharp_sample_size, start_columns
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import ZERO, each, repeat, when

@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import scan
-from qimch_jax.hull.convex import Sample, growth, take_sample
 from qimch_jax.hull.methods import Method
-from qimch_jax.hull.plan import default_tolerance, sharp_sample_size
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.solve import solve_with_transform
 from qimch_jax.linalg.active_set import nnls
@@ -19,6 +17,7 @@ from qimch_jax.linalg.products import (
     arange,
     argmax,
     count,
+    default_tolerance,
     dot,
     inner,
     nonzero,
@@ -26,11 +25,13 @@ from qimch_jax.linalg.products import (
     peak,
     squares,
 )
+from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import frame_of, reject
 from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.records import record
 from qimch_jax.sampling.draws import draw

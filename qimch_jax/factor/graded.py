@@ -10,10 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.factor.fitting import fit_rows
-from qimch_jax.hull.plan import default_tolerance
 from qimch_jax.linalg.balance import equilibrate
 from qimch_jax.linalg.decompositions import singular_values
-from qimch_jax.linalg.products import count, dot, epsilon, finite, inner, normalize, norms
+from qimch_jax.linalg.products import (
+    count,
+    default_tolerance,
+    dot,
+    epsilon,
+    finite,
+    inner,
+    normalize,
+    norms,
+)
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.transformed import Transform

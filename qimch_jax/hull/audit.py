@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.hull.plan import Plan
-from qimch_jax.hull.sketch import Sketch, row_weights
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import (
@@ -26,6 +25,7 @@ from qimch_jax.linalg.products import (
     peak,
     squares,
 )
+from qimch_jax.linalg.sketch import Sketch, row_weights
 from qimch_jax.linalg.subspace import orthonormalize
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.sampling.prefix import WORDS, build_sampler

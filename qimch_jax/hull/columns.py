@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.hull.plan import Plan
-from qimch_jax.hull.sketch import Sketch, fit_sketch
 from qimch_jax.linalg.products import arange, count, dot, finite, nonzero, normalize
+from qimch_jax.linalg.sketch import Sketch, fit_sketch
 from qimch_jax.loops import NO, ZERO, repeat
 from qimch_jax.matrix.base import Matrix, Runs
 from qimch_jax.sampling.draws import uniform

@@ -13,7 +13,8 @@ from jax import Array
 from qimch_jax.linalg.products import count, dot, epsilon, finite, nonzero, norms
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import ZERO
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.prefix import WORDS
@@ -29,27 +30,6 @@ _HEIGHT = 2
 # as at most this many typical distances away, unless that lowers the height by more than the second
 # factor, past which distant rows on one ray could not be told apart.
 _OUTLYING, _MOST_REDUCTION = 32, 256
-
-
-class Sample(NamedTuple):
-    """Some rows as they were given. A row of zeros is a point like any other, unless masked."""
-
-    rows: Array
-    present: Array
-
-    def under(self, transform: Transform) -> Array:
-        """The images of the rows that are present, and zero for the rest."""
-        return hide(self.present, transform.apply(self.rows))
-
-
-def take_sample(matrix: Matrix, rows: Array) -> Sample:
-    """These rows, with zero for NaN and inf."""
-    return _as_sample(matrix.take(rows), matrix.visible(rows))
-
-
-@jax.jit
-def _as_sample(values: Array, rows: Array) -> Sample:
-    return Sample(finite(values), rows >= 0)
 
 
 class Lift(NamedTuple):
@@ -120,10 +100,3 @@ def center(sample: Sample, scale: Array, tolerance: float) -> Transform:
 def _median(values: Array, among: Array) -> Array:
     """The upper median of non-negative `values`; 0 if they are `among` none."""
     return -jnp.sort(jnp.where(among, -values, 0))[jnp.maximum(count(among) - 1, 0) // 2]
-
-
-@jax.jit
-def growth(sample: Sample, transform: Transform) -> Array:
-    """The factor by which the offset and the height change the sample's norm; 1 if it is zero."""
-    before = norms(sample.under(Transform(transform.scale)).ravel())
-    return jnp.where(before > 0, norms(sample.under(transform).ravel()) / nonzero(before), 1)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.geometry import Geometry
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import PROBE_MARGIN
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv
@@ -26,6 +25,7 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import repeat, when
 from qimch_jax.matrix.table import BLOCK, Table

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import (
@@ -22,6 +21,7 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.loops import when
 
 # Rows count as no fainter than this many times the noise, which keeps pure noise off the vertices.

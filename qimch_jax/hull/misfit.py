@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.audit import cone_misfit
-from qimch_jax.hull.convex import Sample, lift_sample
+from qimch_jax.hull.convex import lift_sample
 from qimch_jax.linalg.products import nonzero, normalize, norms
+from qimch_jax.matrix.sample import Sample
 from qimch_jax.matrix.transformed import Transform
 
 

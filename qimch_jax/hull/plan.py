@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qimch_jax.hull.methods import Sketched, Tuned, Verified
-from qimch_jax.hull.sketch import LANES
+from qimch_jax.linalg.products import default_tolerance
+from qimch_jax.linalg.sketch import LANES
 
-# About a thousand rounding units in float32: clear of the errors of a long inner product.
-_TOLERANCE = {4: 1e-4, 8: 1e-9}
 # Random directions off the sketched row space. Six already miss a row that is ten tolerances off
 # it only once in 10⁹ times; more are used where the pass is cheap anyway.
 _PROBES, _CHEAP_PROBES, _CHEAP_ENTRIES = 6, 16, 2**18
@@ -17,7 +16,6 @@ _CHEAP_WIDTH = 4096  # up to this, probes also take the lanes that would be padd
 # Samples of whole rows are held to these numbers of entries, so that wide rows stay affordable.
 _SKETCH_ENTRIES, _AUDIT_ENTRIES = 2**19, 2**19
 _SKETCH_ROWS, _AUDIT_ROWS, _DRAWS, _PROJECTIONS = 1024, 768, 512, 96
-_SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
 _RUN_WIDTH = 8  # columns; half a cache line of float32
 
 
@@ -56,16 +54,6 @@ class Plan:
     def complete(self) -> bool:
         """Whether the sketch sees the whole matrix, so that a second pass could add nothing."""
         return self.samples == self.rows and not self.runs
-
-
-def default_tolerance(dtype: np.dtype) -> float:
-    """The distance from the cone, as a share of a row's length, that counts as none."""
-    return _TOLERANCE[dtype.itemsize]
-
-
-def sharp_sample_size(shape: tuple[int, int], k: int) -> int:
-    """Rows enough to see the weakest of k directions through noise, as far as memory allows."""
-    return min(max(min(_SHARP_ENTRIES // shape[1], _SHARP_ROWS), 4 * k + 16), shape[0])
 
 
 def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) -> Plan:

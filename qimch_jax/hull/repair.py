@@ -13,9 +13,9 @@ from qimch_jax.hull.cover import check_cover, find_extreme
 from qimch_jax.hull.divide import Ballots, divide
 from qimch_jax.hull.geometry import Geometry, Kind, affine_geometry, cone_geometry
 from qimch_jax.hull.plan import Plan
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.hull.sweep import sweep
 from qimch_jax.linalg.products import arange, dot, nonzero, normalize
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, blanks, repeat, when
 from qimch_jax.matrix.table import Table, top_rows

@@ -9,10 +9,10 @@ from qimch_jax.hull.columns import sketch_sample
 from qimch_jax.hull.outcome import Outcome, blank_outcome, keep_better
 from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.repair import Findings, find_anchors
-from qimch_jax.hull.sketch import Sketch, start_columns
 from qimch_jax.hull.sweep import PROBE_MARGIN
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, peak, squares
+from qimch_jax.linalg.sketch import Sketch, start_columns
 from qimch_jax.linalg.volume import pick_from_gram
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, choose, repeat, when

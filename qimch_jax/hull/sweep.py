@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.geometry import Geometry
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, squares
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.volume import invert
 from qimch_jax.matrix.table import BLOCK, Table
 

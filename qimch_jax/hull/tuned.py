@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from qimch_jax.hull.convex import Sample, lift, take_sample
+from qimch_jax.hull.convex import lift
 from qimch_jax.hull.library.search import search_library
 from qimch_jax.hull.methods import Sampled, Sketched, Tuned, Verified
 from qimch_jax.hull.outcome import Outcome, renumber
@@ -20,6 +20,7 @@ from qimch_jax.hull.solution import Solution, make_solution, make_status
 from qimch_jax.hull.units import Attempt, search_in_any_units
 from qimch_jax.loops import NO, when
 from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sample import Sample, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.index import Index, matrix_of
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.hull.convex import Sample, center, take_sample
+from qimch_jax.hull.convex import center
 from qimch_jax.hull.misfit import sample_distances, sample_residual
 from qimch_jax.hull.outcome import Outcome, blank_outcome
 from qimch_jax.hull.plan import Plan
@@ -29,6 +29,7 @@ from qimch_jax.linalg.products import arange, count, normalize
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
 from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sample import Sample, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.prefix import WORDS

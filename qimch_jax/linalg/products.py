@@ -1,10 +1,13 @@
 """Products at full precision, and norms that neither overflow nor underflow."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
 PRECISION = lax.Precision.HIGHEST
+# By bytes. About a thousand rounding units in float32: clear of the errors of a long inner product.
+_TOLERANCE = {4: 1e-4, 8: 1e-9}
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -75,3 +78,8 @@ def arange(size: int) -> Array:
 def epsilon(a: Array) -> float:
     """The rounding unit of `a`'s type."""
     return float(jnp.finfo(a.dtype).eps)
+
+
+def default_tolerance(dtype: np.dtype) -> float:
+    """The distance from a cone, as a share of a row's length, that counts as none."""
+    return _TOLERANCE[dtype.itemsize]

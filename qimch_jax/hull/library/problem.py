@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.hull.sketch import Sketch, row_weights
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.products import dot, finite, inner, nonzero, normalize, peak, squares
+from qimch_jax.linalg.sketch import Sketch, row_weights
 from qimch_jax.linalg.subspace import orthonormalize, reject
 
 # Noise puts rows outside the true cone. Counting that would favour wider cones that are wrong, so

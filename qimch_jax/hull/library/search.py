@@ -16,9 +16,8 @@ from qimch_jax.hull.library.shortlist import shortlist
 from qimch_jax.hull.library.starts import without_repeats
 from qimch_jax.hull.methods import Verified
 from qimch_jax.hull.outcome import Outcome, blank_outcome, keep_better, renumber
-from qimch_jax.hull.plan import Plan, make_plan, sharp_sample_size
+from qimch_jax.hull.plan import Plan, make_plan
 from qimch_jax.hull.search import include
-from qimch_jax.hull.sketch import Sketch, fit_sketch, start_columns
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -29,6 +28,7 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
+from qimch_jax.linalg.sketch import Sketch, fit_sketch, sharp_sample_size, start_columns
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, ZERO, blanks, repeat
 from qimch_jax.matrix.base import Matrix

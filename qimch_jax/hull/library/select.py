@@ -13,8 +13,8 @@ from qimch_jax.carries import while_loop
 from qimch_jax.hull.library.exchange import exchange
 from qimch_jax.hull.library.problem import Problem, Score, score
 from qimch_jax.hull.library.starts import first_starts, shake, without_repeats
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.linalg.products import arange, argmax, count, inner, squares
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.loops import NO, ZERO, choose, repeat, when
 
 SHAKES = 48

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.hull.library.starts import nearness
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, squares
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.table import Table, top_rows
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.library.problem import Problem
-from qimch_jax.hull.sketch import Sketch
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, normalize, squares
+from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.linalg.volume import pick_greedily
 from qimch_jax.sampling.draws import below

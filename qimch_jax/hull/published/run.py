@@ -6,16 +6,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.hull.convex import lift, take_sample
+from qimch_jax.hull.convex import lift
 from qimch_jax.hull.methods import DCA, Paper
 from qimch_jax.hull.misfit import sample_residual
-from qimch_jax.hull.plan import default_tolerance
 from qimch_jax.hull.published.common import residual_rows
 from qimch_jax.hull.published.dca import solve_dca
 from qimch_jax.hull.published.paper import solve_paper
 from qimch_jax.hull.solution import Solution
+from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.index import Index, as_index, matrix_of

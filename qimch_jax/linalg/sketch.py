@@ -29,6 +29,7 @@ _LIVE = 1 / 8
 # Steps of subspace iteration. Two find the rank and a third the basis; noise needs more.
 _RANK_STEPS, _EXACT_STEPS, _NOISY_STEPS = 2, 3, 5
 _OVERSAMPLING = 6
+_SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
 _MAX_EXPONENT = 90  # of the power of two that brings rows near 1; the basis must not underflow
 
 
@@ -61,6 +62,11 @@ class Sketch(NamedTuple):
     def length_of(self, w: Array) -> Array:
         """The length of a whitened functional as a functional of z."""
         return jnp.sqrt(squares(w * self.whitening))
+
+
+def sharp_sample_size(shape: tuple[int, int], k: int) -> int:
+    """Rows enough to see the weakest of k directions through noise, as far as memory allows."""
+    return min(max(min(_SHARP_ENTRIES // shape[1], _SHARP_ROWS), 4 * k + 16), shape[0])
 
 
 def start_columns(kept: int, rows: int, columns: int) -> int:

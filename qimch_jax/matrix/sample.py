@@ -1,0 +1,39 @@
+"""Some rows of a matrix as they were given, and which of them count."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.linalg.products import finite, nonzero, norms
+from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.transformed import Transform
+
+
+class Sample(NamedTuple):
+    """In a convex hull a row of zeros is a point like any other, so masked rows must be marked."""
+
+    rows: Array  # (count, m)
+    present: Array  # (count,)
+
+    def under(self, transform: Transform) -> Array:
+        """The images of the rows that are present, and zero for the rest."""
+        return hide(self.present, transform.apply(self.rows))
+
+
+def take_sample(matrix: Matrix, rows: Array) -> Sample:
+    """These rows, with zero for NaN and inf."""
+    return _as_sample(matrix.take(rows), matrix.visible(rows))
+
+
+@jax.jit
+def _as_sample(values: Array, rows: Array) -> Sample:
+    return Sample(finite(values), rows >= 0)
+
+
+@jax.jit
+def growth(sample: Sample, transform: Transform) -> Array:
+    """The factor by which the offset and the height change the sample's norm; 1 if it is zero."""
+    before = norms(sample.under(Transform(transform.scale)).ravel())
+    return jnp.where(before > 0, norms(sample.under(transform).ravel()) / nonzero(before), 1)

@@ -42,6 +42,12 @@ def scan(
     return lax.scan(step, cast(state), items, reverse=reverse)
 
 
+def cond(needed: Array, body: Callable[[T], T], state: T) -> T:
+    """`lax.cond`, whose other branch leaves `state` as it is."""
+    cast = _caster(lambda state: (needed, body(state)), state)
+    return lax.cond(needed, lambda state: cast(body(state)), lambda state: state, cast(state))
+
+
 def _caster(one_step: Callable[[T], Any], state: T) -> Callable[[T], T]:
     """What makes a carry vary over the axes that `state` or the results of `one_step` do."""
     manual = jax.sharding.get_abstract_mesh().manual_axes

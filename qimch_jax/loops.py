@@ -1,14 +1,15 @@
 """Control flow that is compiled under `jit` and runs in Python outside it, and bounded loops."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
-from qimch_jax.carries import fori_loop, while_loop
+from qimch_jax.carries import cond, fori_loop, while_loop
 from qimch_jax.lockstep import agree
 
 T = TypeVar("T")
@@ -16,7 +17,7 @@ T = TypeVar("T")
 NO: Any = np.False_
 ZERO: Any = np.int32(0)
 
-_constant = jax.jit(lambda: 0)
+_staged = jax.jit(lambda: 0)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -29,7 +30,7 @@ def compiling() -> bool:
 
     Under `disable_jit` and `ensure_compile_time_eval` they are not, yet values may be traced.
     """
-    return is_traced(_constant())
+    return is_traced(_staged())
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
@@ -37,22 +38,44 @@ def repeat(condition: Callable[[T], Array], body: Callable[[T], T], state: T) ->
 
     All shards of a problem make the same number of trips, so the body may exchange values.
     """
-    while not compiling() and not is_traced(goes_on := condition(state)):
+    while not compiling() and not is_traced(goes_on := condition(_on_host(state))):
         if not goes_on:
             return state
         state = body(state)
     return while_loop(lambda state: agree(condition(state)), body, state)
 
 
+def _on_host(state: T) -> T:
+    """With its scalars in NumPy, so that a condition on them needs no program of its own."""
+
+    def fetch(leaf: Any) -> Any:
+        known = isinstance(leaf, Array) and leaf.ndim == 0 and not is_traced(leaf)
+        return np.asarray(leaf) if known else leaf
+
+    return jax.tree.map(fetch, state)
+
+
 def when(needed: Array, body: Callable[[T], T], state: T) -> T:
     """Apply `body` to `state` if `needed`. Outside `jit`, a body that is not run is not compiled.
 
-    Under `vmap`, `lax.cond` runs its branch regardless and copies the matrix for each member of
-    the batch. A loop of at most one trip does neither.
+    Under `vmap`, a plain `lax.cond` runs its branch regardless, and copies the matrix for each
+    member of the batch. This one runs it only if some member needs it.
     """
     if not compiling() and not is_traced(needed):
         return body(state) if needed else state
-    return while_loop(lambda s: s[0], lambda s: (NO, body(s[1])), (agree(needed), state))[1]
+    anyone, this_one = _over_batch(agree(jnp.asarray(needed)))
+    return cond(anyone, lambda state: choose(this_one, body(state), state), state)
+
+
+@jax.custom_batching.custom_vmap
+def _over_batch(needed: Array) -> tuple[Array, Array]:
+    """Whether any member of a `vmap` needs a branch; and, given that, whether this one does."""
+    return needed, jnp.asarray(True)
+
+
+@_over_batch.def_vmap
+def _over_one_axis(size: int, batched: Any, needed: Array) -> tuple[Any, Any]:
+    return (_over_batch(jnp.any(needed))[0], needed), (False, True)
 
 
 def each(function: Callable[[Any], T], items: Any) -> T:
@@ -64,9 +87,14 @@ def each(function: Callable[[Any], T], items: Any) -> T:
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
-def blanks(size: int) -> Any:
+def constant(shape: int | tuple[int, ...], value: float, dtype: DTypeLike) -> Array:
+    """An array with which to begin a loop. Outside `jit`, `jnp.full` would compile a program."""
+    return cast(Array, np.full(shape, value, dtype))
+
+
+def blanks(size: int) -> Array:
     """Row numbers that name no row."""
-    return np.full(size, -1, np.int32)
+    return constant(size, -1, np.int32)
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax
+import jaxlib
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,29 @@ class Tuning:
 
 # A CPU wants each step to stay in its cache. An accelerator wants few, large steps; its
 # values are reasoned from that and have not been timed.
-_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 8000, 2**23)
+_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 2**13, 2**23)
 _ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**21, 2**30, 2**27)
+
+
+# Entries in a stage's arguments. Below the first, unoptimised code is soon done anyway. From the
+# second on, the run matters more than the compilation.
+_LIGHT_ENTRIES, _LARGE_ENTRIES = 2**19, 2**23
+# These jaxlibs still have XLA's earlier code generator, which takes half the time of its successor.
+_HAS_EARLIER_EMITTERS = jaxlib.__version__.startswith("0.10.")
+
+
+def compiler_options(entries: int, heavy: bool) -> tuple[tuple[str, object], ...]:
+    """For a stage that runs by itself on a CPU, and whose arguments have so many `entries`."""
+    if entries >= _LARGE_ENTRIES:
+        return ()
+    options: dict[str, object] = {
+        "xla_backend_optimization_level": int(heavy or entries >= _LIGHT_ENTRIES),
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 2,
+    }
+    if _HAS_EARLIER_EMITTERS:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return tuple(options.items())
 
 
 def has_float64() -> bool:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import while_loop
@@ -84,4 +83,4 @@ def _unexplained(columns: Array, samples: Array, group: int) -> Array:
 def _power_of_two(octaves: Array) -> Array:
     """These scale a number without rounding it."""
     exponents = jnp.round(jnp.clip(octaves, 0, _MAX_OCTAVES)).astype(jnp.int32)
-    return jnp.asarray(2.0 ** np.arange(_MAX_OCTAVES + 1), octaves.dtype)[exponents]
+    return lax.bitcast_convert_type((exponents + 127) << 23, jnp.float32).astype(octaves.dtype)

@@ -6,12 +6,17 @@ from jax import Array, lax
 
 # The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
 PRECISION = lax.Precision.HIGHEST
+_FUSED_ENTRIES = 2**16
 # By bytes. About a thousand rounding units in float32: clear of the errors of a long inner product.
 _TOLERANCE = {4: 1e-4, 8: 1e-9}
 
 
 def dot(a: Array, b: Array) -> Array:
-    """`a @ b`."""
+    """`a @ b`. With a vector and a small matrix it is a sum, which XLA can fuse."""
+    if a.ndim == 2 and b.ndim == 1 and a.size <= _FUSED_ENTRIES:
+        return jnp.sum(a * b[None, :], axis=1)
+    if a.ndim == 1 and b.ndim == 2 and b.size <= _FUSED_ENTRIES:
+        return jnp.sum(a[:, None] * b, axis=0)
     return jnp.dot(a, b, precision=PRECISION)
 
 
@@ -58,6 +63,12 @@ def normalize(a: Array) -> tuple[Array, Array]:
 def finite(a: Array) -> Array:
     """`a` with zero for NaN and inf, on which LAPACK can hang."""
     return jnp.where(jnp.isfinite(a), a, 0)
+
+
+def scramble(words: Array, copies: int) -> Array:
+    """(count, copies) words from random `words`, by hashing, which costs far less than drawing."""
+    multipliers = np.random.RandomState(0).randint(2**31, size=copies, dtype=np.uint32) * 2 + 1
+    return words[:, None] * multipliers[None, :]
 
 
 def argmax(a: Array, axis: int = -1) -> Array:

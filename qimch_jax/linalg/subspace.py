@@ -34,6 +34,13 @@ def frame_of(rays: Array) -> Array:
     return qr(rays.T)[0].T
 
 
+def frame_of_long(rays: Array) -> Array:
+    """`frame_of`, by products alone if the rows are long. Past their rank, it may repeat itself."""
+    if rays.size <= tuning().lapack_entries or len(rays) >= rays.shape[1]:
+        return frame_of(rays)
+    return orthonormalize(rays, rounds=3)
+
+
 def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD of a tall matrix, from the QR factors of blocks of its rows."""
     rows, columns = matrix.shape

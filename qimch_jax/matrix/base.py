@@ -112,6 +112,15 @@ class Matrix(ABC):
     def shape(self) -> tuple[int, int]:
         return self.local_rows * self.split.shards, self.layout[-1]
 
+    def take_all(self) -> Array:
+        """Every row, of a matrix that is small."""
+        return self.take(arange(self.shape[0]))
+
+    @property
+    def real_columns(self) -> Array:
+        """How many columns are not padding."""
+        return np.int32(self.layout[-1])  # type: ignore[return-value]
+
     def replace(self, rows: Array, values: Array) -> "Matrix":
         """A matrix with these distinct rows replaced. Rows outside the matrix are ignored."""
         return self.on_device("replace_rows").replace(rows, values)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +14,7 @@ from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.base import BlockMatrix, Runs, divide_entries, hide, working_dtype
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
+from qimch_jax.staging import stage
 
 # Joined slices are four times as fast as a gather, but each is compiled apart.
 _RUNS_AT_ONCE = 12
@@ -41,13 +41,18 @@ class Dense(BlockMatrix):
     def flat(self) -> Array:
         return self.values.reshape(-1, self.layout[-1])
 
-    @jax.jit
+    @stage()
     def take(self, rows: Array) -> Array:
         local = self.split.local(self.visible(rows), self.local_rows)
         picked = jnp.take(self.flat, local, axis=0, mode="fill", fill_value=0)
         return self.split.total(picked.astype(self.dtype))
 
-    @jax.jit
+    @stage()
+    def take_all(self) -> Array:
+        whole = self.split.gather(hide(self.mask, self.flat.astype(self.dtype)))
+        return whole.reshape(-1, self.layout[-1])
+
+    @stage()
     def entries(self, rows: Array, columns: Array) -> Array:
         local = self.split.local(self.visible(rows), self.local_rows)
         picked = self.flat.at[local, columns].get(
@@ -60,14 +65,14 @@ class Dense(BlockMatrix):
         replaced = self.flat.astype(self.dtype).at[local].set(values, mode="drop")
         return Dense(replaced.reshape(self.layout), self.mask, self.split)
 
-    @jax.jit(static_argnums=1)
+    @stage("function")
     def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
         def apply(block: Array) -> Any:
             return function(block.astype(self.dtype), *constants)
 
         return hide(self.mask, map_chunks(apply, self._chunk_rows, self.flat))
 
-    @jax.jit
+    @stage()
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
         if runs is not None:
             return hide(self.mask, self._project_runs(directions, runs))
@@ -75,7 +80,7 @@ class Dense(BlockMatrix):
             return hide(self.mask, inner(self.flat, directions))
         return BlockMatrix.project(self, directions)
 
-    @jax.jit
+    @stage()
     def combine(self, coefficients: Array) -> Array:
         rows = self.local_rows
         size = min(self._chunk_rows, rows)

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import finite, nonzero, norms
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.staging import stage
 
 
 class Sample(NamedTuple):
@@ -27,12 +27,12 @@ def take_sample(matrix: Matrix, rows: Array) -> Sample:
     return _as_sample(matrix.take(rows), matrix.visible(rows))
 
 
-@jax.jit
+@stage()
 def _as_sample(values: Array, rows: Array) -> Sample:
     return Sample(finite(values), rows >= 0)
 
 
-@jax.jit
+@stage()
 def growth(sample: Sample, transform: Transform) -> Array:
     """The factor by which the offset and the height change the sample's norm; 1 if it is zero."""
     before = norms(sample.under(Transform(transform.scale)).ravel())

@@ -12,6 +12,7 @@ from qimch_jax.linalg.products import arange, argmax, finite
 from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
+from qimch_jax.staging import stage
 
 # A maximum for each block, then an argmax inside the winner, is many times faster in XLA than
 # one argmax over all rows.
@@ -30,7 +31,7 @@ class Table:
         chunks, size = self._chunks()
         return chunks * size // BLOCK
 
-    @jax.jit
+    @stage()
     def take(self, rows: Array) -> Array:
         """These rows, from whichever shard holds them; zero for -1, NaN and inf."""
         return finite(self.split.take(self.values, rows))

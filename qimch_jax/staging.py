@@ -1,0 +1,39 @@
+"""Compiled stages. Outside `jit` each is a program of its own, and can be compiled more cheaply."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from qimch_jax.backend import compiler_options, tuning
+from qimch_jax.loops import compiling, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def stage(*static: str, heavy: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit`, with these arguments static.
+
+    Called outside `jit` on small arrays, the stage is compiled without optimisation, in a fraction
+    of the time. A `heavy` stage goes over its arrays many times, and is always optimised. JAX takes
+    compiler options on a top-level `jit` only, so under a caller's this is plain `jax.jit`.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @functools.cache
+        def compiled(options: tuple[tuple[str, object], ...]) -> Callable[P, T]:
+            return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
+
+        @functools.wraps(function)
+        def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            leaves = jax.tree.leaves((args, kwargs))
+            if not tuning().stepwise or is_traced(leaves) or compiling():
+                return compiled(())(*args, **kwargs)
+            entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
+            return compiled(compiler_options(entries, heavy))(*args, **kwargs)
+
+        return run
+
+    return decorate

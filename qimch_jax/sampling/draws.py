@@ -10,7 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from qimch_jax.staging import stage
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -20,18 +23,30 @@ def draw(key: Array, number: Array, words: Shapes, normals: Shapes, dtype: Any) 
     return _draw(key, number, tuple(words.items()), tuple(normals.items()), dtype)
 
 
-@jax.jit(static_argnums=(2, 3, 4))
+@stage("words", "normals", "dtype")
 def _draw(key: Array, number: Array, words: Any, normals: Any, dtype: Any) -> dict[str, Array]:
     cut = sum(math.prod(shape) for _, shape in words)
-    total = cut + sum(math.prod(shape) for _, shape in normals)
+    total = cut + -(-sum(math.prod(shape) for _, shape in normals) // 2)
     bits = jax.random.bits(jax.random.fold_in(key, number), (total,), jnp.uint32)
-    gaussian = (math.sqrt(2) * lax.erf_inv(2 * uniform(bits[cut:]) - 1)).astype(dtype)
+    halves = lax.bitcast_convert_type(bits[cut:], jnp.int16).ravel()  # the generator is slow
+    gaussian = (math.sqrt(2) * lax.erf_inv((halves.astype(jnp.float32) + 0.5) / 2**15)).astype(
+        dtype
+    )
     return _cut_up(bits, words) | _cut_up(gaussian, normals)
 
 
 def uniform(words: Array, dtype: Any = jnp.float32) -> Array:
     """Numbers strictly between 0 and 1, from uniform words."""
     return ((words >> 9).astype(dtype) + 0.5) * 2.0**-23
+
+
+def stratify(words: Array) -> Array:
+    """From independent words, one from each of equal stretches of their range, in order.
+
+    Draws made with these vary less: an item that is due twice or more is never missed.
+    """
+    stretch = (2**32 - 1) // len(words)
+    return lax.iota(jnp.uint32, len(words)) * np.uint32(stretch) + words % np.uint32(stretch)
 
 
 def below(words: Array, limit: Array | int) -> Array:

@@ -18,6 +18,11 @@ _BATCH = 2**14  # samples held at once
 
 def median_of_means(means: Array) -> Array:
     """The median over the first axis, which holds an odd number of group means."""
+    if len(means) == 5:  # the search's case, in which XLA's sort would be most of the divide step
+        a, b, c, d, last = means
+        low = jnp.maximum(jnp.minimum(a, b), jnp.minimum(c, d))
+        high = jnp.minimum(jnp.maximum(a, b), jnp.maximum(c, d))
+        return jnp.clip(last, jnp.minimum(low, high), jnp.maximum(low, high))
     return jnp.sort(means, axis=0)[len(means) // 2]
 
 

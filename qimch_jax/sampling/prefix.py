@@ -9,10 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.backend import tuning
-from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, peak, squares
+from qimch_jax.linalg.products import (
+    arange,
+    count,
+    finite,
+    nonzero,
+    normalize,
+    peak,
+    scramble,
+    squares,
+)
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
-from qimch_jax.sampling.draws import below
+from qimch_jax.sampling.draws import below, stratify
 
 _UNITS = 2**30  # of probability; rounding up at most doubles their sum, which fits int32
 _MIN_BLOCK = 32
@@ -78,6 +87,22 @@ def build_sampler(lengths: Array, split: Split) -> Sampler:
     block_norms = jnp.sqrt(squares(blocks))
     total = scale * jnp.sqrt(squares(block_norms))
     return Sampler(lengths, prefix_sums(block_norms), total[None], split)
+
+
+def draw_by_mass(mass: Array, words: Array, split: Split) -> Array:
+    """An item for each of the random `words`, in proportion to `mass` and in rising order.
+
+    All are -1 if there is no mass. Few items need only one level of prefix sums, and their draws
+    are stratified.
+    """
+    if split.axes or len(mass) > _MAX_BLOCKS:
+        return jnp.sort(build_sampler(jnp.sqrt(mass), split).sample(scramble(words, WORDS).T))
+    mass = finite(mass)
+    widths = jnp.ceil(mass * (1 / nonzero(jnp.sum(mass))) * _UNITS).astype(jnp.int32)
+    sums = jnp.cumsum(widths, dtype=jnp.int32)
+    points = below(stratify(words), sums[-1])
+    items = jnp.searchsorted(sums, points, side="right", method=tuning().search_method)
+    return jnp.where(sums[-1] > 0, items.astype(jnp.int32), -1)
 
 
 def _block_size(items: int) -> int:

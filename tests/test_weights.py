@@ -47,8 +47,8 @@ def test_pivoting_alone_settles_a_plain_basis_and_declines_a_hard_one(share):
         rays /= np.linalg.norm(rays, axis=1, keepdims=True)
         rays[3] = 0
         X = mixtures(rng, rays, share)
-        F, converged, resolved = jax.jit(pivot)(rays, X, 16)
-        assert resolved == plain and (converged.mean() > 0.99 if plain else not converged.any())
+        F, converged = jax.jit(pivot)(rays, X)
+        assert converged.mean() > 0.99 if plain else not converged.any()
         missed = np.linalg.norm(X - np.asarray(F, float) @ rays, axis=1)
         np.testing.assert_allclose(missed[converged], distances(X, rays)[converged], atol=1e-6)
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from qimch_jax.carries import scan
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution
-from qimch_jax.hull.solve import solve_with_transform
+from qimch_jax.hull.solve import crop_solution, make_task, run_task
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv, singular_values
 from qimch_jax.linalg.products import (
@@ -36,7 +36,6 @@ from qimch_jax.matrix.transformed import Transform
 from qimch_jax.records import record
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.index import as_source, matrix_of
-from qimch_jax.sampling.prefix import WORDS
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.transfers import allow_transfers
 
@@ -91,13 +90,14 @@ def choose_k(
     """
     key, source = check_key(key), as_source("X", X, where)
     max_k = min(check_count("max_k", max_k), source.shape[0])
-    solution, transform = solve_with_transform(key, source, None, max_k, method, None, sum_to_one)
-    return execute(_choose, key, matrix_of(source), solution, transform)
+    solution, transform = run_task(make_task(key, source, None, max_k, method, None, sum_to_one))
+    return execute(_choose, key, matrix_of(source), crop_solution(solution, max_k), transform)
 
 
 def _choose(key: Array, matrix: Matrix, solution: Solution, transform: Transform) -> Choice:
+    transform = transform.of_first(matrix.shape[1])  # the search may have padded the matrix
     size = sharp_sample_size(matrix.shape, len(solution.anchors))
-    words = draw(key, ZERO - 3, {"sample": (WORDS, size)}, {}, matrix.dtype)["sample"]
+    words = draw(key, ZERO - 3, {"sample": (size,)}, {}, matrix.dtype)["sample"]
     sample, anchors = (
         take_sample(matrix, rows) for rows in (spread_rows(matrix, words), solution.anchors)
     )

@@ -1,22 +1,25 @@
 """Anchors, near-anchor averaging and weights, in one call."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qimch_jax.factor.averaging import average_near_anchors
-from qimch_jax.factor.weights import find_weights
+from qimch_jax.factor.weights import Weighing, find_weights
 from qimch_jax.hull.methods import Method
-from qimch_jax.hull.solution import Status, show_status
-from qimch_jax.hull.solve import solve_with_transform
+from qimch_jax.hull.solution import Solution, Status, show_status
+from qimch_jax.hull.solve import crop_solution, make_task, run_task
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import check_key
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.padded import Padded
 from qimch_jax.records import describe, record
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.staging import stage
 from qimch_jax.transfers import allow_transfers
 
 
@@ -73,36 +76,56 @@ def factorize(
     Returns:
         The basis and weights, with the anchors, the residual and a status.
     """
-    key, source = check_key(key), as_source("X", X, where, progress)
+    source = as_source("X", X, where, progress)
     library = None if Y is None else as_source("Y", Y, None, progress)
-    solution, transform = solve_with_transform(
-        key, source, library, k, method, sum_to_one=sum_to_one
-    )
-    matrix, anchors = matrix_of(source), solution.anchors
-    if library is None and average:
-        basis = drive(average_near_anchors, key, matrix, anchors, transform)
-    else:
-        basis = execute(_take, matrix_of(source if library is None else library), anchors)
-    basis = basis.astype(matrix.dtype)
-    # For weights that sum to one, a zero row would be the origin; a copy adds nothing.
-    filled = jnp.where(anchors[:, None] >= 0, basis, basis[:1]) if sum_to_one else basis
-    fit = find_weights(matrix, filled, sum_to_one, residual=True)
-    found = fit.weights
-    if sum_to_one:
-        unused = jnp.expand_dims(anchors < 0, range(found.ndim - 1))
-        spilled = jnp.sum(jnp.where(unused, found, 0), axis=-1)
-        found = jnp.where(unused, 0, found.at[..., 0].add(spilled))
+    task = make_task(key, source, library, k, method, sum_to_one=sum_to_one)
+    solution, transform = run_task(task)
+    # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
+    padded = isinstance(task.X, Padded)
+    if task.slots > task.k and (sum_to_one or not padded):
+        solution = crop_solution(solution, task.k)
 
-    if not is_traced(fit.residual) and not jnp.isfinite(fit.residual):
+    matrix, anchors = matrix_of(task.X if padded else source), solution.anchors
+    if library is None and average:
+        basis = drive(average_near_anchors, task.key, matrix, anchors, np.int32(task.k), transform)
+    else:
+        basis = execute(_take, matrix if library is None else matrix_of(library), anchors)
+    basis = basis.astype(matrix.dtype)
+    if sum_to_one:
+        fit = _weigh_in_hull(matrix, basis, anchors)
+    else:
+        fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
+    if not is_traced(fit.residual) and not np.isfinite(fit.residual):
         raise_nonfinite("X", matrix)  # in a row that the method did not read
-    status = jnp.where(
-        jnp.all(fit.converged),
-        solution.status,
-        jnp.maximum(solution.status, Status.NOT_CONVERGED.value),
-    )
-    status = jnp.where(jnp.isfinite(fit.residual), status, Status.NONFINITE.value)
-    return Factorization(basis, found, anchors, fit.residual, status)
+
+    result = Factorization(basis, fit.weights, anchors, fit.residual, _status(solution, fit))
+    return _crop(result, matrix_of(source).layout, task.k) if padded else result
 
 
 def _take(matrix: Matrix, rows: Array) -> Array:
     return matrix.take(rows)
+
+
+def _weigh_in_hull(matrix: Matrix, basis: Array, anchors: Array) -> Weighing:
+    """A zero row would be the origin, so an empty slot holds a copy of the first anchor."""
+    filled = jnp.where(anchors[:, None] >= 0, basis, basis[:1])
+    fit = find_weights(matrix, filled, sum_to_one=True, residual=True)
+    unused = jnp.expand_dims(anchors < 0, range(fit.weights.ndim - 1))
+    spilled = jnp.sum(jnp.where(unused, fit.weights, 0), axis=-1)
+    return fit._replace(weights=jnp.where(unused, 0, fit.weights.at[..., 0].add(spilled)))
+
+
+@stage()
+def _status(solution: Solution, fit: Weighing) -> Array:
+    cut_short = jnp.maximum(solution.status, Status.NOT_CONVERGED.value)
+    status = jnp.where(jnp.all(fit.converged), solution.status, cut_short)
+    return jnp.where(jnp.isfinite(fit.residual), status, Status.NONFINITE.value)
+
+
+@stage("layout", "k")
+def _crop(result: Factorization, layout: tuple[int, ...], k: int) -> Factorization:
+    """From a padded problem to one of this `layout`."""
+    *leading, columns = layout
+    weights = result.weights[: math.prod(leading), :k].reshape(*leading, k)
+    basis, anchors = result.basis[:k, :columns], result.anchors[:k]
+    return Factorization(basis, weights, anchors, result.residual, result.status)

@@ -25,9 +25,7 @@ from qimch_jax.linalg.subspace import solve_gram
 from qimch_jax.loops import map_chunks, when
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.split import Split
-
-# Exact rows with many zero weights take longest: rounding turns half of those negative each round.
-_PIVOT_ROUNDS = 16
+from qimch_jax.staging import stage
 
 
 class RowFit(NamedTuple):
@@ -49,21 +47,21 @@ def fit_rows(rows: Array, basis: Array, sum_to_one: bool, split: Split) -> RowFi
     return when(unfinished, partial(_fit_by_active_set, rows, basis), fit)
 
 
-@jax.jit(static_argnames="split")
+@stage("split", heavy=True)
 def _fit_by_pivoting(rows: Array, basis: Array, split: Split) -> tuple[RowFit, Array]:
     """The fit, and whether any finite row has not converged."""
     rays, lengths = normalize(basis)
 
     def fit(chunk: Array) -> RowFit:
         directions, sizes = normalize(finite(chunk))
-        weights, converged, _ = pivoting.pivot(rays, directions, _PIVOT_ROUNDS)
+        weights, converged = pivoting.pivot(rays, directions)
         return _rescaled(chunk, weights, directions - dot(weights, rays), converged, sizes, lengths)
 
     result = map_chunks(fit, tuning().nnls_entries // len(basis) ** 2, rows)
     return result, split.any(~result.converged & ~jnp.isnan(result.distances))
 
 
-@jax.jit
+@stage(heavy=True)
 def _fit_by_active_set(rows: Array, basis: Array, known: RowFit | None) -> RowFit:
     """Rows that have converged in `known` keep that fit."""
     rays, lengths = normalize(basis)
@@ -95,7 +93,7 @@ def _fit_by_active_set(rows: Array, basis: Array, known: RowFit | None) -> RowFi
     )
 
 
-@jax.jit
+@stage(heavy=True)
 def _fit_hull(rows: Array, basis: Array) -> RowFit:
     def fit(chunk: Array) -> RowFit:
         weights, converged = jax.vmap(partial(_fit_simplex, basis))(finite(chunk))

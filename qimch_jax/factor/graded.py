@@ -5,6 +5,8 @@ the weights, though the residual is tiny. A row that the basis fits exactly has 
 any units, so it is fitted again with the columns at one size. Any other row keeps its first fit.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -23,24 +25,41 @@ from qimch_jax.linalg.products import (
     norms,
 )
 from qimch_jax.linalg.subspace import frame_of
+from qimch_jax.loops import when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.staging import stage
 
 _PROBES = 8  # random directions along which a fit is checked
 _EXACT = 0.1  # tolerances
 
 
-def is_graded(basis: Array) -> Array:
+@stage()
+def has_faint_directions(basis: Array) -> Array:
+    """Whether rounding may blur the difference between some rows of `basis` and the rest."""
+    return _clear_rank(basis) < count(norms(basis) > 0)
+
+
+def refit_if_graded(
+    matrix: Matrix, basis: Array, sum_to_one: bool, fit: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """From weights and a scale of ones, the result of `_refit_exact_rows` where that can help."""
+    weights, _ = fit
+    refit = partial(_refit_exact_rows, matrix, basis, sum_to_one, weights)
+    return when(_is_graded(basis), lambda _: refit(), fit)
+
+
+def _clear_rank(basis: Array) -> Array:
+    return count(singular_values(normalize(finite(basis))[0]) > epsilon(basis) ** 0.5)
+
+
+@stage()
+def _is_graded(basis: Array) -> Array:
     """Whether balancing its columns would show directions of `basis` that are otherwise faint."""
-    basis = finite(basis)
-    both = jnp.stack([basis, basis * equilibrate(basis, 1.0)[None, :]])
-    given, balanced = count(
-        jax.lax.map(singular_values, normalize(both)[0]) > epsilon(basis) ** 0.5
-    )
-    return balanced > given
+    return _clear_rank(basis * equilibrate(finite(basis), 1.0)[None, :]) > _clear_rank(basis)
 
 
-def refit_exact_rows(
+def _refit_exact_rows(
     matrix: Matrix, basis: Array, sum_to_one: bool, weights: Array
 ) -> tuple[Array, Array]:
     """`weights`, with better ones for the rows that `basis` fits exactly. It makes one pass.

@@ -1,23 +1,25 @@
 """How much of each basis row is in each row of X."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.factor.fitting import attach_derivative, fit_rows
-from qimch_jax.factor.graded import is_graded, refit_exact_rows
+from qimch_jax.factor.fitting import RowFit, attach_derivative, fit_rows
+from qimch_jax.factor.graded import has_faint_directions, refit_if_graded
 from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.loops import compiling, is_traced, when
+from qimch_jax.loops import constant, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_widths
 from qimch_jax.matrix.convert import as_small_array
-from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.split import Split
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.staging import stage
 from qimch_jax.transfers import allow_transfers
 
 
@@ -83,39 +85,47 @@ def as_basis(basis: Any, matrix: Matrix) -> Array:
 
 def find_weights(matrix: Matrix, basis: Array, sum_to_one: bool, *, residual: bool) -> Weighing:
     """`weights`, for checked arguments. The residual costs a second product with the matrix."""
-    # Where the basis is known, the second fit is compiled only if it is needed.
-    may_refit = is_traced(basis) or compiling() or bool(execute(is_graded, basis))
-    options = {"sum_to_one": bool(sum_to_one), "residual": residual, "may_refit": may_refit}
-    return execute(weigh, matrix, basis, per_row=_PER_ROW, **options)
+    options = {"sum_to_one": bool(sum_to_one), "residual": residual, "may_refit": True}
+    return drive(weigh, matrix, basis, per_row=_PER_ROW, **options)
 
 
 def weigh(
     matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool, may_refit: bool = False
 ) -> Weighing:
     """`find_weights`, for this shard's rows."""
-    frame, reduced, _ = _reduce(lax.stop_gradient(basis), sum_to_one)
-    fixed = lax.stop_gradient(matrix) if matrix.traced else matrix
+    differentiable = is_traced(matrix, basis) and matrix.traced
+    fixed, held = lax.stop_gradient((matrix, basis)) if differentiable else (matrix, basis)
+    frame, reduced, _ = _reduce(held, sum_to_one)
     rows, off = fixed.decompose(frame) if residual else (fixed.project(frame), None)
-    found, missed, converged = fit_rows(rows, reduced, sum_to_one, matrix.split)
-    units = jnp.ones(basis.shape[1], basis.dtype)
-    if may_refit:
-        held = lax.stop_gradient(basis)
-        found, units = when(
-            is_graded(held),
-            lambda _: refit_exact_rows(fixed, held, sum_to_one, found),
-            (found, units),
-        )
-    if matrix.traced:
-        found = _with_derivative(found, matrix, basis * units[None, :], units, sum_to_one)
+    fit = fit_rows(rows, reduced, sum_to_one, matrix.split)
 
-    share = jnp.zeros((), basis.dtype)
+    found, units = fit.weights, constant(basis.shape[1], 1, basis.dtype)
+    if may_refit:
+        refit = partial(refit_if_graded, fixed, held, sum_to_one)
+        found, units = when(has_faint_directions(reduced), refit, (found, units))
+    if differentiable:
+        found = _with_derivative(found, matrix, basis * units[None, :], units, sum_to_one)
+    fit = fit._replace(weights=found)
+    return _weighing(fit, rows, off, matrix.mask, matrix.layout[:-1], matrix.split)
+
+
+@stage("leading", "split")
+def _weighing(
+    fit: RowFit,
+    rows: Array,
+    off: Array | None,
+    mask: Array | None,
+    leading: tuple[int, ...],
+    split: Split,
+) -> Weighing:
+    """`rows` are coordinates in the basis's span, and `off` their distances from it."""
+    share = jnp.zeros((), rows.dtype)
     if off is not None:
-        parts = jnp.stack([norms(off), norms(hide(matrix.mask, missed)), norms(rows.ravel())])
-        off, missed, inside = norms(matrix.split.gather(parts).T)
+        parts = norms(jnp.stack([off, hide(mask, fit.distances), norms(rows)]))
+        off, missed, inside = norms(split.gather(parts).T)
         share = jnp.hypot(off, missed) / nonzero(jnp.hypot(off, inside))
-    found = hide(matrix.mask, found)
-    leading = matrix.layout[:-1]
-    return Weighing(found.reshape(*leading, -1), converged.reshape(leading), share)
+    weights = hide(mask, fit.weights).reshape(*leading, -1)
+    return Weighing(weights, fit.converged.reshape(leading), share)
 
 
 def _with_derivative(
@@ -133,7 +143,7 @@ def _with_derivative(
     return found + (attach_derivative(plain, *terms, sum_to_one) - plain) / scale
 
 
-@jax.jit(static_argnames="sum_to_one")
+@stage("sum_to_one")
 def _reduce(basis: Array, sum_to_one: bool) -> tuple[Array, Array, Array]:
     """An orthonormal frame for the basis, the basis in it, and what brings its rows near 1."""
     rays, lengths = normalize(finite(basis))

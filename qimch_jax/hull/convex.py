@@ -17,7 +17,6 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
-from qimch_jax.sampling.prefix import WORDS
 from qimch_jax.sampling.uniform import spread_rows
 
 _SAMPLE_ROWS = 64
@@ -45,7 +44,7 @@ def lift(key: Array, X: Matrix, scale: Array, tolerance: float, *, read_all: boo
     that reads only some columns: the height is then spread over all, in a random direction.
     A separate Y gets the same transform and has no say in it, or its far rows would flatten X.
     """
-    words = {"X": (WORDS, _SAMPLE_ROWS)}
+    words = {"X": (_SAMPLE_ROWS,)}
     random = draw(key, ZERO - 4, words, {"up": (X.shape[1],)}, X.dtype)
     sample = take_sample(X, spread_rows(X, random["X"]))
     centered = agree(center(sample, scale, tolerance))

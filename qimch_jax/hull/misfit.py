@@ -1,31 +1,23 @@
-"""How far some rows are from the anchors' cone or convex hull, apart from any search."""
+"""The residual of anchors on some rows, apart from any search."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.hull.audit import cone_misfit
 from qimch_jax.hull.convex import lift_sample
-from qimch_jax.linalg.products import nonzero, normalize, norms
-from qimch_jax.matrix.sample import Sample
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.hull.stages.residual import distances, make_audit, relative_residual
+from qimch_jax.loops import NO
+from qimch_jax.matrix.sample import Sample, growth
 
 
-def sample_distances(
-    sample: Sample, anchors: Sample, scale: Array, tolerance: float, convex: bool
-) -> tuple[Array, Array]:
-    """With columns times `scale`: each row's distance as a share of its length, and that length."""
-    transform = lift_sample(sample, scale, tolerance) if convex else Transform(scale)
-    directions, lengths = normalize(sample.under(transform))
-    return jnp.sqrt(cone_misfit(directions, anchors.under(transform))[1]), lengths
+def cone_residual(rows: Array, stands_for: Array, anchors: Array) -> Array:
+    """The relative residual of a matrix in which each of `rows` stands for so many."""
+    audit = make_audit(rows, None, stands_for, NO)
+    _, off_cone = distances(audit.directions, anchors)
+    return relative_residual(audit, off_cone)
 
 
-@jax.jit(static_argnames="convex")
-def sample_residual(
-    sample: Sample, weights: Array, anchors: Sample, tolerance: float, convex: bool
-) -> Array:
-    """The relative residual in the given units, if each row stands for `weights` rows."""
-    ones = jnp.ones_like(sample.rows[0])
-    distances, lengths = sample_distances(sample, anchors, ones, tolerance, convex)
-    roots = jnp.sqrt(weights)
-    return norms(roots * distances * lengths) / nonzero(norms(roots * norms(sample.rows)))
+def hull_residual(sample: Sample, stands_for: Array, anchors: Sample, tolerance: float) -> Array:
+    """The same, for the anchors' convex hull."""
+    transform = lift_sample(sample, jnp.ones_like(sample.rows[0]), tolerance)
+    lifted = cone_residual(sample.under(transform), stands_for, anchors.under(transform))
+    return lifted * growth(sample, transform)

@@ -1,96 +1,129 @@
-"""The sizes of one search, all fixed before it is compiled."""
+"""The sizes of one search, and its random numbers."""
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from qimch_jax.hull.methods import Sketched, Tuned, Verified
+from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
+from qimch_jax.hull.methods import Sketched, Tuned
+from qimch_jax.hull.stages.columns import RUN_WIDTH
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.linalg.sketch import LANES
+from qimch_jax.loops import ZERO
+from qimch_jax.sampling.draws import draw
 
-# Random directions off the sketched row space. Six already miss a row that is ten tolerances off
-# it only once in 10⁹ times; more are used where the pass is cheap anyway.
-_PROBES, _CHEAP_PROBES, _CHEAP_ENTRIES = 6, 16, 2**18
-_CHEAP_WIDTH = 4096  # up to this, probes also take the lanes that would be padding
-# Samples of whole rows are held to these numbers of entries, so that wide rows stay affordable.
-_SKETCH_ENTRIES, _AUDIT_ENTRIES = 2**19, 2**19
-_SKETCH_ROWS, _AUDIT_ROWS, _DRAWS, _PROJECTIONS = 1024, 768, 512, 96
-_RUN_WIDTH = 8  # columns; half a cache line of float32
+# Samples have this many rows, or fewer if that would be more entries than this.
+_SAMPLE_ROWS, _SAMPLE_ENTRIES = 1024, 2**19
+_AUDITED_ROWS = 512  # unless the sample is the whole matrix
+# With these the divide step alone finds the anchors of the paper's data: each is drawn several
+# times, and both ends of p projections miss one of k with probability k · exp(−2p / k). Past the
+# caps it is cheaper to let repair find the last few.
+_DRAWS_PER_SLOT, _MAX_DRAWS = 48, 512
+_PROJECTIONS_PER_SLOT, _MAX_PROJECTIONS = 6, 96
+_SPARE_LANES_WIDTH = 4096  # columns up to which more probes are cheaper than idle lanes
+_SPOT_ROWS = 16
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Sizes and limits for a matrix of `rows` × `columns`."""
+    """Sizes follow from the buckets of n, m and k, so padding does not change the answer."""
 
-    rows: int
-    columns: int
-    k: int
+    k: Array
+    """The most anchors. Outside `jit` it is a value, so that one program serves several."""
+    slots: int
+    """The length of arrays of anchors; at least k."""
     dtype: np.dtype
     tolerance: float
     max_rounds: int
     max_passes: int
     runs: int
     """Runs of columns that a pass reads; 0 if it reads all."""
-    run_width: int
-    rank: int
-    """Coordinates that a pass keeps."""
+    width: int
+    """At least the number of columns that a pass reads."""
     probes: int
     samples: int
-    """Rows that the sketch draws."""
+    """Rows from which the sketch is made."""
+    whole_rows: int
+    """Rows that can be held with all their columns."""
     draws: int
     projections: int
     audited: int
-    """Rows that the audit draws, or all rows if there are no more."""
+    """Rows that are drawn to estimate a residual."""
     suspects: int
-    """Rows far from the sketched span, which the next pass takes into its sketch."""
-
-    @property
-    def width(self) -> int:
-        """Columns that a pass reads."""
-        return self.runs * self.run_width or self.columns
-
-    @property
-    def complete(self) -> bool:
-        """Whether the sketch sees the whole matrix, so that a second pass could add nothing."""
-        return self.samples == self.rows and not self.runs
+    """Rows far from the anchors' span, which the next pass takes into its sample."""
+    sees_all: bool
+    """Whether the sample is the whole matrix, so that no row remains to be found."""
 
 
-def make_plan(shape: tuple[int, int], dtype: np.dtype, k: int, method: Tuned) -> Plan:
-    """Fill in what `method` leaves open."""
-    rows, columns = shape
+def make_plan(
+    shape: tuple[int, int], dtype: np.dtype, k: Array, slots: int, method: Tuned, lifted: bool
+) -> Plan:
+    """Fill in what `method` leaves open. If rows are `lifted`, they have one more column."""
+    (rows, columns), room = bucket_shape(shape), bucket_slots(slots)
     runs = 0
     if isinstance(method, Sketched):
         # A run for each anchor and a few more, in case each anchor has columns of its own.
-        runs = -(-max(method.num_columns or (k + 4) * _RUN_WIDTH, k) // _RUN_WIDTH)
-        runs = runs if runs * _RUN_WIDTH < columns else 0
-    width = runs * _RUN_WIDTH or columns
-    # The methods that read less are chosen for speed, and settle for a smaller sample.
-    most = min(_SKETCH_ENTRIES // width, _SKETCH_ROWS // (1 if isinstance(method, Verified) else 2))
-    samples = method.num_samples or max(most, 3 * k + 16)
-    suspects = min(k + 4, rows)
-    audited = min(max(_AUDIT_ENTRIES // max(columns, k * k), 48), _AUDIT_ROWS) // 3 * 3
-    audited = rows if rows <= audited + suspects else audited
-    # Both ends of p projections miss one of k like anchors with probability k · exp(−2p / k).
-    # Past the cap it is cheaper to let repair find the last few.
-    projections = min(max(32, math.ceil(k * (math.log(k) + 6))), _PROJECTIONS)
-    rank = min(k, width, rows)
-    probes = _CHEAP_PROBES if rows * width <= _CHEAP_ENTRIES else _PROBES
+        runs = -(-max(method.num_columns or (slots + 4) * RUN_WIDTH, slots) // RUN_WIDTH)
+        runs = runs if runs * RUN_WIDTH < shape[1] else 0
+    width = runs * RUN_WIDTH or columns
+    spare_lanes = -(min(room, rows, width) + MIN_PROBES) % LANES
+
+    def sample_size(entries_per_row: int, least: int) -> int:
+        return max(min(_SAMPLE_ENTRIES // bucket(entries_per_row), _SAMPLE_ROWS), bucket(least))
+
+    suspects = room + 4
+    samples = max(method.num_samples or sample_size(width, 4 * room + 16), room + suspects)
+    sees_all = shape[0] <= samples and not runs
+    audited = sample_size(max(columns, room**2), 0)
     return Plan(
-        rows=rows,
-        columns=columns,
         k=k,
+        slots=slots,
         dtype=dtype,
         tolerance=method.tolerance or default_tolerance(dtype),
         max_rounds=method.max_rounds,
         max_passes=method.max_passes,
         runs=runs,
-        run_width=_RUN_WIDTH,
-        rank=rank,
-        probes=probes + (-(rank + probes) % LANES if width <= _CHEAP_WIDTH else 0),
-        samples=min(max(samples, k + suspects), rows),
-        draws=method.num_draws or _DRAWS,
-        projections=method.num_projections or projections,
-        audited=audited,
+        width=width + (lifted and not runs),
+        probes=MIN_PROBES + (spare_lanes if width <= _SPARE_LANES_WIDTH else 0),
+        samples=min(samples, rows),
+        whole_rows=min(sample_size(columns, 4 * room + 16), rows),
+        draws=method.num_draws or min(_DRAWS_PER_SLOT * room, _MAX_DRAWS),
+        projections=method.num_projections or min(_PROJECTIONS_PER_SLOT * room, _MAX_PROJECTIONS),
+        audited=min(audited, rows if sees_all else _AUDITED_ROWS),
         suspects=suspects,
+        sees_all=sees_all,
     )
+
+
+class Randomness(NamedTuple):
+    """All random numbers of a search. Every pass uses the same, with other rows in its sample."""
+
+    sample: Array  # words that choose the rows of the sample, and start subspace iteration
+    pilot: Array  # ... the rows from which column units are judged
+    pool: Array  # ... the draws from Ṽ
+    accept: Array  # ... which draws the rejection step accepts
+    audit: Array  # ... the rows on which a residual is estimated
+    runs: Array  # ... the runs of columns
+    spot: Array  # ... the whole rows that check an answer from those columns
+    probes: Array  # Gaussian, (probes, width)
+    projections: Array  # Gaussian, the paper's B_t
+
+
+def draw_randomness(key: Array, plan: Plan) -> Randomness:
+    """In one call of the generator, since each costs compile time."""
+    room = bucket_slots(plan.slots)
+    words = {
+        "sample": (plan.samples,),
+        "pilot": (plan.whole_rows,),
+        "pool": (plan.draws,),
+        "accept": (plan.draws,),
+        "audit": (plan.audited,),
+        "runs": (),
+        "spot": (_SPOT_ROWS,),
+    }
+    normals = {
+        "probes": (plan.probes, plan.width),
+        "projections": (plan.projections, room),
+    }
+    return Randomness(**draw(key, ZERO, words, normals, plan.dtype))

@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.methods import Sampled
 from qimch_jax.linalg.products import arange, nonzero
+from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.subset import subset
-from qimch_jax.sampling.draws import below
+from qimch_jax.sampling.draws import below, draw
 from qimch_jax.sampling.index import Index, matrix_of
 from qimch_jax.sampling.prefix import WORDS, build_sampler
 from qimch_jax.sampling.uniform import spread_rows
@@ -45,14 +45,14 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
     if rows <= 2 * half:
         return Pool(subset(matrix, arange(rows)), arange(rows), None, nonfinite)
 
-    words = jax.random.bits(key, (WORDS, 2 * half), jnp.uint32)
+    words = draw(key, ZERO + 2, {"rows": (WORDS, 2 * half)}, {}, matrix.dtype)["rows"]
     if isinstance(source, Index):
         sampler = source.sampler
     elif matrix.in_memory:
         sampler = build_sampler(matrix.row_norms(), matrix.split)
         nonfinite = matrix.split.any(~jnp.isfinite(sampler.lengths))
     else:  # the norms would take a read of the whole file
-        drawn = spread_rows(matrix, words)
+        drawn = spread_rows(matrix, words[0])
         return Pool(subset(matrix, drawn), drawn, None, nonfinite)
 
     drawn = jnp.concatenate([sampler.sample(words[:, :half]), below(words[0, half:], rows)])

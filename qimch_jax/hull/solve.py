@@ -1,21 +1,26 @@
 """The entry point: check the arguments, run a method, and raise what `jit` could only flag."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
-from qimch_jax.hull.methods import Method, Tuned, as_method
+from qimch_jax.buckets import bucket_slots
+from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
 from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
-from qimch_jax.loops import is_traced
+from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.padded import pad
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.index import Index, as_source, matrix_of
+from qimch_jax.staging import stage
 from qimch_jax.transfers import allow_transfers
 
 MAX_ANCHORS = 512
@@ -59,10 +64,23 @@ def solve(
         TypeError: for an argument of the wrong kind.
         ValueError: for a wrong shape or value; and, outside `jit`, for NaN or inf.
     """
-    return solve_with_transform(key, X, Y, k, method, where, sum_to_one, progress)[0]
+    task = make_task(key, X, Y, k, method, where, sum_to_one, progress)
+    return crop_solution(run_task(task)[0], task.k)
 
 
-def solve_with_transform(
+class Task(NamedTuple):
+    """The checked arguments of `solve`. Outside `jit`, sizes are rounded up where that is cheap."""
+
+    key: Array
+    X: Matrix | Index  # perhaps padded
+    Y: Matrix | Index | None
+    k: int
+    slots: int  # the length of the results
+    method: Method
+    convex: bool
+
+
+def make_task(
     key: Array,
     X: Any,
     Y: Any,
@@ -71,20 +89,41 @@ def solve_with_transform(
     where: Any = None,
     sum_to_one: bool = False,
     progress: bool = False,
-) -> tuple[Solution, Transform]:
-    """`solve`, and the coordinates in which the anchors' cone holds X."""
+) -> Task:
+    """Check the arguments of `solve`."""
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, progress)
     library = None if Y is None or (Y is X and where is None) else as_source("Y", Y, None, progress)
-    k = check_anchor_count(k, source, library)
+    k = slots = check_anchor_count(k, source, library)
     if library is not None and library.dtype != source.dtype:  # the coarser sets the precision
         source, library = source.narrowed(), library.narrowed()
-    run = drive if isinstance(settings, Tuned) else execute
+    eager = not (compiling() or is_traced(key, source))
+    if eager and library is None and isinstance(settings, Verified):
+        source, slots = pad(matrix_of(source)), bucket_slots(k)
+    return Task(key, source, library, k, slots, settings, bool(sum_to_one))
+
+
+def run_task(task: Task) -> tuple[Solution, Transform]:
+    """The solution, with `task.slots` anchors, and the coordinates in which their cone holds X."""
+    run = drive if isinstance(task.method, Tuned) else execute
     solution, transform = run(
-        _solve, key, source, library, k=k, method=settings, convex=bool(sum_to_one)
+        _solve,
+        task.key,
+        task.X,
+        task.Y,
+        np.int32(task.k),
+        slots=task.slots,
+        method=task.method,
+        convex=task.convex,
     )
-    raise_if_nonfinite(solution.status, source, library)
+    raise_if_nonfinite(solution.status, task.X, task.Y)
     return solution, transform
+
+
+@stage("k")
+def crop_solution(solution: Solution, k: int) -> Solution:
+    """Without the slots past k, which are empty."""
+    return dataclasses.replace(solution, anchors=solution.anchors[:k], votes=solution.votes[:k])
 
 
 def check_anchor_count(k: Any, X: Matrix | Index, Y: Matrix | Index | None) -> int:
@@ -113,9 +152,16 @@ def raise_if_nonfinite(status: Array, X: Matrix | Index, Y: Matrix | Index | Non
 
 
 def _solve(
-    key: Array, X: Any, Y: Any, k: int, method: Any, convex: bool
+    key: Array,
+    X: Matrix | Index,
+    Y: Matrix | Index | None,
+    k: Array,
+    slots: int,
+    method: Tuned | Paper | DCA,
+    convex: bool,
 ) -> tuple[Solution, Transform]:
     if is_traced(X, Y):
         X, Y = jax.lax.stop_gradient((X, Y))
-    run: Any = solve_tuned if isinstance(method, Tuned) else solve_published
-    return run(key, X, Y, k, method, convex)
+    if isinstance(method, Tuned):
+        return solve_tuned(key, X, Y, k, slots, method, convex)
+    return solve_published(key, X, Y, slots, method, convex)

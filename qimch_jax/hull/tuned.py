@@ -1,106 +1,178 @@
-"""The methods that verify and repair: which rows they search, and what they may claim."""
+"""The methods that verify and repair: what they search, in which units, and what they claim."""
 
-import dataclasses
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.buckets import bucket_slots
+from qimch_jax.hull import units
+from qimch_jax.hull.answer import Answer, no_answer, renumber
 from qimch_jax.hull.convex import lift
 from qimch_jax.hull.library.search import search_library
-from qimch_jax.hull.methods import Sampled, Sketched, Tuned, Verified
-from qimch_jax.hull.outcome import Outcome, renumber
-from qimch_jax.hull.plan import Plan, make_plan
+from qimch_jax.hull.methods import Sampled, Tuned, Verified
+from qimch_jax.hull.misfit import cone_residual, hull_residual
+from qimch_jax.hull.plan import Plan, Randomness, draw_randomness, make_plan
 from qimch_jax.hull.pool import Pool, draw_pool
 from qimch_jax.hull.same import differ
 from qimch_jax.hull.search import search
 from qimch_jax.hull.solution import Solution, make_solution, make_status
-from qimch_jax.hull.units import Attempt, search_in_any_units
-from qimch_jax.loops import NO, when
+from qimch_jax.hull.units import Trials
+from qimch_jax.linalg.products import count
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import NO, ZERO, constant, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import Sample, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.index import Index, matrix_of
+from qimch_jax.sampling.uniform import spread_rows
+from qimch_jax.staging import stage
+
+
+class _Call(NamedTuple):
+    """The arguments of `solve`, and what follows from them."""
+
+    key: Array
+    X: Matrix | Index
+    Y: Matrix | Index | None
+    method: Tuned
+    convex: bool
+    pool: Pool  # the rows of X that are searched
+    plan: Plan
+    random: Randomness
+
+    @property
+    def reads_all(self) -> bool:
+        return isinstance(self.method, Verified)
 
 
 def solve_tuned(
-    key: Array, X: Matrix | Index, Y: Matrix | Index | None, k: int, method: Tuned, convex: bool
+    key: Array,
+    X: Matrix | Index,
+    Y: Matrix | Index | None,
+    k: Array,
+    slots: int,
+    method: Tuned,
+    convex: bool,
 ) -> tuple[Solution, Transform]:
-    """`solve`, for checked arguments; and the transform under which the anchors were found."""
-    read_all = isinstance(method, Verified)
-    pool = _rows_to_search(key, X, k, method, convex)
-    plan, blank = _plan(pool.matrix, k, method, convex)
+    """At most k anchors, in arrays of `slots`; and the transform under which they were found."""
+    pool = _rows_to_search(key, X, slots, method, convex)
+    plan = make_plan(pool.matrix.shape, X.dtype, k, slots, method, lifted=convex)
+    call = _Call(key, X, Y, method, convex, pool, plan, draw_randomness(key, plan))
 
-    def attempt(scale: Array) -> Attempt:
-        transform, growth, faithful = Transform(scale), blank.scale[0], ~NO
-        if convex:
-            transform, growth, faithful = lift(
-                key, pool.matrix, scale, plan.tolerance, read_all=not plan.runs
-            )
-        matrix = transform.of(pool.matrix)
-        own = search(key, matrix, plan, pool.importance)
-        found = _in_whole(own, pool), take_sample(pool.matrix, own.anchors)
-        if Y is not None:
-
-            def in_library(_: tuple[Outcome, Sample]) -> tuple[Outcome, Sample]:
-                library = _rows_to_search(key, Y, k, method, convex)
-                rows = transform.of(library.matrix)
-                outcome = search_library(key, matrix, rows, own, plan, pool.importance)
-                return _in_whole(outcome, library), take_sample(library.matrix, outcome.anchors)
-
-            separate = differ(key, matrix_of(X), matrix_of(Y), found[0].anchors, read_all=read_all)
-            found = when(separate & ~found[0].nonfinite & ~own.empty, in_library, found)
-        return Attempt(*found, transform, growth, faithful)
-
-    outcome, transform = search_in_any_units(key, pool.matrix, plan, attempt, blank, read_all)
-    if not read_all:
-        outcome = when(outcome.empty, partial(_confirm_empty, matrix_of(X)), outcome)
-    return _report(outcome, read_all), transform
+    # One search as a rule; `units` says when uneven columns call for more.
+    trials = repeat(lambda trials: trials.goes_on, partial(_trial, call), _no_trials(call))
+    answer = when(trials.rescaled, partial(_in_given_units, call), trials.answer)
+    if not call.reads_all:
+        answer = when(answer.empty, partial(_confirm_empty, matrix_of(X)), answer)
+    return _report(answer, call.reads_all), trials.transform
 
 
-def _plan(matrix: Matrix, k: int, method: Tuned, convex: bool) -> tuple[Plan, Transform]:
-    """The plan for the transformed matrix, and a transform of the form that it will have."""
-    (rows, columns), dtype = matrix.shape, matrix.dtype
-    plan = make_plan(matrix.shape, dtype, k, method)
-    ones: Any = np.ones(columns, dtype)
-    if not convex:
-        return plan, Transform(ones)
-    if plan.runs:
-        return plan, Transform(ones, 0 * ones)
-    if isinstance(method, Sketched):  # it reads every column, and so must read the height too
-        method = dataclasses.replace(method, num_columns=columns + 1)
-    return make_plan((rows, columns + 1), dtype, k, method), Transform(ones, 0 * ones, ones[0])
+def _trial(call: _Call, trials: Trials) -> Trials:
+    plan = call.plan
+    answer, transform = _search_at_scale(call, trials.scale)
+    trials = agree(units.record_trial(trials, answer, transform, plan.k, plan.tolerance))
+    return when(trials.goes_on, partial(_choose_units, call), trials)
+
+
+def _search_at_scale(call: _Call, scale: Array) -> tuple[Answer, Transform]:
+    """Search X, and then Y if it is another matrix, with their columns times `scale`."""
+    plan, pool = call.plan, call.pool
+    transform = Transform(scale)
+    if call.convex:
+        transform, growth, faithful = lift(
+            call.key, pool.matrix, scale, plan.tolerance, read_all=not plan.runs
+        )
+    own = search(transform.of(pool.matrix), plan, call.random, pool.importance)
+    answer = _in_whole(own, pool)
+    if call.Y is not None:
+        X, Y = matrix_of(call.X), matrix_of(call.Y)
+        separate = differ(call.key, X, Y, answer.anchors, read_all=call.reads_all)
+        in_library = partial(_search_in_library, call, transform, own)
+        answer = when(separate & ~answer.nonfinite & ~own.empty, in_library, answer)
+    if call.convex:
+        answer = answer._replace(
+            residual=answer.residual * growth, certified=answer.certified & faithful
+        )
+    return answer, transform
+
+
+def _search_in_library(call: _Call, transform: Transform, own: Answer, _: Answer) -> Answer:
+    assert call.Y is not None
+    library = _rows_to_search(call.key, call.Y, call.plan.slots, call.method, call.convex)
+    X, Y = transform.of(call.pool.matrix), transform.of(library.matrix)
+    found = search_library(call.key, X, Y, own, call.plan, call.random, call.pool.importance)
+    return _in_whole(found, library)
+
+
+def _no_trials(call: _Call) -> Trials:
+    """The state before the first search, with a transform of the form that it will have."""
+    ones = constant(call.X.shape[1], 1, call.X.dtype)
+    offset = 0 * ones if call.convex else None
+    height = ones[0] if call.convex and not call.plan.runs else None
+    return Trials(no_answer(call.plan), Transform(ones, offset, height), NO, NO, ~NO, ZERO, ones)
+
+
+def _choose_units(call: _Call, trials: Trials) -> Trials:
+    X, plan = call.pool.matrix, call.plan
+    pilot = take_sample(X, spread_rows(X, call.random.pilot))
+    anchors = _anchor_rows(call, trials.answer)
+    scale, rows = units.equal_units(pilot, anchors, X.real_columns, plan.tolerance, call.convex)
+    temper = partial(
+        units.tempered_units, rows, tolerance=plan.tolerance, slots=bucket_slots(plan.slots)
+    )
+    return units.try_units(trials, agree(when(trials.units == units.TEMPERED, temper, scale)))
+
+
+def _anchor_rows(call: _Call, answer: Answer) -> Sample:
+    return take_sample(matrix_of(call.X if call.Y is None else call.Y), answer.anchors)
+
+
+def _in_given_units(call: _Call, answer: Answer) -> Answer:
+    """Measure the residual again: on the pilot, and on the rows that were fitted worst."""
+    X, plan = call.pool.matrix, call.plan
+    rows = spread_rows(X, call.random.pilot)
+    stands_for = jnp.ones(len(rows), plan.dtype)
+    if not plan.sees_all:
+        visible = X.shape[0] if X.mask is None else X.split.total(count(X.mask))
+        each = jnp.maximum(jnp.asarray(visible, plan.dtype) / len(rows), 1)
+        stands_for = jnp.pad(stands_for * each, (0, plan.suspects), constant_values=1)
+        rows = jnp.concatenate([rows, answer.suspects])
+    sample, anchors = take_sample(X, rows), _anchor_rows(call, answer)
+    if call.convex:
+        return answer._replace(residual=hull_residual(sample, stands_for, anchors, plan.tolerance))
+    return answer._replace(residual=cone_residual(sample.rows, stands_for, anchors.rows))
 
 
 def _rows_to_search(
-    key: Array, source: Matrix | Index, k: int, method: Tuned, convex: bool
+    key: Array, source: Matrix | Index, slots: int, method: Tuned, convex: bool
 ) -> Pool:
     if not isinstance(method, Sampled):
         return Pool(matrix_of(source), None, None, NO)
-    pool = draw_pool(key, source, k, method)
+    pool = draw_pool(key, source, slots, method)
     return pool.masked_as(matrix_of(source)) if convex else pool
 
 
-def _in_whole(outcome: Outcome, pool: Pool) -> Outcome:
+def _in_whole(answer: Answer, pool: Pool) -> Answer:
     if pool.rows is None:
-        return outcome
-    return renumber(outcome, pool.rows)._replace(nonfinite=outcome.nonfinite | pool.nonfinite)
+        return answer
+    anchors = renumber(answer.anchors, pool.rows)
+    return answer._replace(anchors=anchors, nonfinite=answer.nonfinite | pool.nonfinite)
 
 
-def _confirm_empty(matrix: Matrix, outcome: Outcome) -> Outcome:
+def _confirm_empty(matrix: Matrix, answer: Answer) -> Answer:
     """All that was read is zero. Only a pass can tell whether all of X is."""
     empty = ~matrix.split.any(matrix.row_norms() != 0)
-    return outcome._replace(empty=empty, residual=(~empty).astype(outcome.residual.dtype))
+    return answer._replace(empty=empty, residual=(~empty).astype(answer.residual.dtype))
 
 
-@jax.jit(static_argnames="read_all")
-def _report(outcome: Outcome, read_all: bool) -> Solution:
+@stage("reads_all")
+def _report(answer: Answer, reads_all: bool) -> Solution:
     status = make_status(
-        nonfinite=outcome.nonfinite,
-        empty=outcome.empty,
-        certified=outcome.certified & read_all,
-        settled=outcome.settled & ~outcome.again,
+        nonfinite=answer.nonfinite,
+        empty=answer.empty,
+        certified=answer.certified & reads_all,
+        settled=answer.settled & ~answer.unfinished,
     )
-    return make_solution(outcome.anchors, outcome.votes, outcome.residual, status)
+    return make_solution(answer.anchors, answer.votes, answer.residual, status)

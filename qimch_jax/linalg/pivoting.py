@@ -20,6 +20,9 @@ MAX_ROWS = 32
 # The Gram matrix's least eigenvalue must be this many rounding units of its largest, so that
 # each round gains two digits.
 _RESOLVED = 100
+# This ends the rare cycles. Exact rows with many zero weights take longest, since rounding turns
+# half of those negative in each round.
+_MAX_ROUNDS = 16
 
 
 class _State(NamedTuple):
@@ -29,17 +32,16 @@ class _State(NamedTuple):
     rounds: Array
 
 
-def pivot(basis: Array, targets: Array, max_rounds: int) -> tuple[Array, Array, Array]:
+def pivot(basis: Array, targets: Array) -> tuple[Array, Array]:
     """Minimise ‖target − w @ basis‖ over w ≥ 0 for each target.
 
     Args:
         basis: (k, d), rows of length about 1, or zero.
         targets: (targets, d), rows of length at most about 1.
-        max_rounds: a limit, which also ends the rare cycles.
 
     Returns:
-        The weights, (targets, k); whether each target's are optimal; and whether the basis is well
-        enough conditioned. If it is not, the weights mean nothing.
+        The weights, (targets, k), and whether each target's are optimal. None are, if the basis
+        is ill-conditioned.
     """
     present = squares(basis) > 0
     gram = inner(basis, basis) + jnp.diag((~present).astype(basis.dtype))
@@ -64,11 +66,11 @@ def pivot(basis: Array, targets: Array, max_rounds: int) -> tuple[Array, Array, 
     free = (weights >= 0) & present[:, None]
     calm = jnp.all(weights >= 0, axis=0).astype(jnp.int32)
     state = while_loop(
-        lambda state: resolved & jnp.any(state.calm < 2) & (state.rounds < max_rounds),
+        lambda state: resolved & jnp.any(state.calm < 2) & (state.rounds < _MAX_ROUNDS),
         step,
         _State(weights, free, calm, jnp.int32(0)),
     )
-    return jnp.maximum(state.weights, 0).T, resolved & (state.calm >= 2), resolved
+    return jnp.maximum(state.weights, 0).T, resolved & (state.calm >= 2)
 
 
 def _eliminate(gram: Array, slopes: Array, free: Array, used: Array) -> tuple[Array, Array]:

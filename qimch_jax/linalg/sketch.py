@@ -1,52 +1,64 @@
-"""The sketch: a whitened basis of the row space from a sample of rows, and probes off it."""
+"""The sketch: a whitened basis of the row space from a sample of rows, and probes off it.
 
+It stands for the paper's Algorithm 1. A row's whitened coordinates are its row of Ṽ, up to scale.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
-import jax
+import chex
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop, while_loop
+from qimch_jax.buckets import LANES, bucket, bucket_shape, bucket_slots
+from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import (
     arange,
     count,
     dot,
     einsum,
+    epsilon,
     finite,
     inner,
     nonzero,
-    normalize,
+    norms,
+    scramble,
     squares,
 )
-from qimch_jax.linalg.subspace import orthonormalize, reject, tall_svd
-from qimch_jax.loops import NO, ZERO
+from qimch_jax.linalg.subspace import frame_of_long, reject, tall_svd
+from qimch_jax.loops import NO, ZERO, when
+from qimch_jax.staging import stage
 
-LANES = 16
-"""A product is fastest when its width is a multiple of this, so embeddings are padded to one."""
+OVERSAMPLING = 6
+"""Directions that subspace iteration carries beyond k. They show noise, and speed it up."""
 
-# A direction counts toward the rank if some row has this share of the tolerance along it.
-_LIVE = 1 / 8
-# Steps of subspace iteration. Two find the rank and a third the basis; noise needs more.
-_RANK_STEPS, _EXACT_STEPS, _NOISY_STEPS = 2, 3, 5
-_OVERSAMPLING = 6
+NEGLIGIBLE = 1 / 8
+"""A share of the tolerance. A direction in which no row has more does not count toward the rank."""
+
+# Steps of subspace iteration, unless the first leaves nothing but this many rounding units.
+_QUIET_STEPS, _NOISY_STEPS, _ROUNDING = 2, 3, 8
+_CLEAR = 10  # tolerances; the weakest direction's least share of the strongest
+_MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
 _SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
-_MAX_EXPONENT = 90  # of the power of two that brings rows near 1; the basis must not underflow
 
 
 class Sketch(NamedTuple):
-    """What the search needs to know of the projected rows z.
+    """What is known of the projected rows z = x @ embedding.T.
 
-    A row z holds coordinates in an orthonormal basis, then probes, whose length estimates the
-    distance from its span. Both are scaled by a power of two, so that squares are safe to take.
+    A row z holds r coordinates in an orthonormal basis, then probes, whose length estimates its
+    distance from the span. All are scaled so that the longest sampled row has length 1.
     """
 
-    rank: Array  # the coordinates past this are zero
-    whitening: Array  # for each coordinate: makes it about 1 on a typical row
-    center: Array  # whitened w with w·z about 1 on a typical row
-    noisy: Array  # whether the sample has more directions than are kept
-    noise: Array  # its typical size in the weakest whitened coordinate
-    typical: Array  # the length of a typical z
-    weakest: Array  # the weighted sample's singular value in the last coordinate
+    rank: Array  # at most k; the coordinates past it are zero
+    noisy: Array  # whether the sample has more than k directions
+    whitening: Array  # (r,), makes each coordinate about 1 on a typical row
+    center: Array  # (r,), the mean direction, as a whitened w with w·z about 1 on a typical row
+    typical: Array  # the root mean square length of z
+    weakest: Array  # the k-th singular value of the sample's unit rows, or 0 if the rank is below k
+    clear: Array  # whether there are exactly k directions, each well above the tolerance
+    columns: Array  # in which the sample is not all zero
+    deviation: Array  # of the noise in one entry of a unit row; 0 unless `noisy`
+    noise: Array  # the same in the weakest whitened coordinate, at most 1
 
     @property
     def spread(self) -> Array:
@@ -54,24 +66,14 @@ class Sketch(NamedTuple):
         return jnp.where(self.whitening > 0, 1 / nonzero(self.whitening), 0)
 
     def whiten(self, rows: Array) -> Array:
-        """The whitened coordinates of projected rows: their rows of the paper's Ṽ, up to scale."""
-        return rows[..., : len(self.whitening)] * jnp.expand_dims(
-            self.whitening, range(rows.ndim - 1)
-        )
-
-    def length_of(self, w: Array) -> Array:
-        """The length of a whitened functional as a functional of z."""
-        return jnp.sqrt(squares(w * self.whitening))
+        """The whitened coordinates, (count, r), of projected rows."""
+        return rows[:, : len(self.whitening)] * self.whitening[None, :]
 
 
 def sharp_sample_size(shape: tuple[int, int], k: int) -> int:
     """Rows enough to see the weakest of k directions through noise, as far as memory allows."""
-    return min(max(min(_SHARP_ENTRIES // shape[1], _SHARP_ROWS), 4 * k + 16), shape[0])
-
-
-def start_columns(kept: int, rows: int, columns: int) -> int:
-    """The number of directions that subspace iteration carries."""
-    return min(kept + _OVERSAMPLING, rows, columns)
+    affordable = min(_SHARP_ENTRIES // bucket_shape(shape)[1], _SHARP_ROWS)
+    return min(max(affordable, bucket(4 * bucket_slots(k) + 16)), shape[0])
 
 
 def row_weights(lengths: Array, typical: Array, noisy: Array) -> Array:
@@ -82,89 +84,131 @@ def row_weights(lengths: Array, typical: Array, noisy: Array) -> Array:
     return jnp.where(noisy, jnp.minimum(lengths / nonzero(typical), 1), jnp.sign(lengths))
 
 
-@jax.jit(static_argnames=("kept", "tolerance"))
+@stage("slots", "tolerance")
 def fit_sketch(
-    sample: Array, start: Array, probes: Array, kept: int, tolerance: float
+    sample: Array, words: Array, probes: Array, k: Array, slots: int, tolerance: float
 ) -> tuple[Array, Sketch]:
-    """The embedding, with z = x @ embedding.T, that keeps `kept` coordinates of `sample`'s rows.
+    """The top k right singular vectors of a sample of rows, by subspace iteration.
 
-    `start`, (rows, `start_columns`), and `probes`, (probes, columns), are Gaussian.
+    Args:
+        sample: (s, m). NaN and inf make the result meaningless, but not slow.
+        words: random, at least s of them.
+        probes: Gaussian, (q, at least m). With none, noise is not measured.
+        k: the most directions to keep.
+        slots: a static bound on k. There are r = min(slots, s, m) coordinates.
+        tolerance: as in `solve`.
+
+    Returns:
+        The embedding, (r + q rounded up to whole lanes, m), and what it does to the sample.
     """
-    directions, lengths = normalize(finite(sample))
-    exponent = jnp.clip(jnp.frexp(jnp.max(lengths))[1], -_MAX_EXPONENT, _MAX_EXPONENT)
-    unit = jnp.exp2(-exponent.astype(sample.dtype))
-    lengths = lengths * unit
-    present = nonzero(count(lengths > 0).astype(sample.dtype))
-    typical = jnp.sqrt(squares(lengths) / present)
+    chex.assert_rank([sample, words, probes], [2, 1, 2])
+    rows, columns = sample.shape
+    kept = min(slots, rows, columns)
+    carried = min(slots + OVERSAMPLING, rows, columns)
+    start = scramble(words[:rows], carried).astype(sample.dtype) * 2.0**-31 - 1
 
-    found = _principal(directions, lengths, typical, start, kept, tolerance)
-    values, rank, noisy = found.values[:kept], jnp.minimum(found.rank, kept), found.noisy
+    lengths = finite(norms(sample))
+    unit = jnp.clip(1 / nonzero(jnp.max(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
+    lengths *= unit
+    typical = jnp.sqrt(squares(lengths) / nonzero(jnp.sum(jnp.sign(lengths))))
+    found = while_loop(
+        lambda state: ~state.done,
+        partial(_iterate, sample, lengths, unit, typical, k, tolerance),
+        _first_iterate(start, columns),
+    )
+
+    rank = jnp.minimum(found.rank, k)
     live = arange(kept) < rank
-    basis = dot(jnp.where(live[:, None], found.rotation[:kept], 0), found.basis)
-    coordinates = jnp.where(live[None, :], found.coordinates[:, :kept], 0)
-    weights = row_weights(lengths, typical, noisy)
+    values = jnp.where(live, found.values[:kept], 0)
+    # An SVD's signs are arbitrary; fix them, so that rounding cannot flip a projection.
+    signs = jnp.where(dot(start[:, 0], found.left)[:kept] < 0, -1, 1) * jnp.sign(values)
+    basis = found.right[:kept] * signs[:, None]
+    probes = probes_off(basis, probes[:, :columns])
+
+    embedding = embed(basis, probes) * unit
+
+    weights = row_weights(lengths, typical, found.noisy)
     mass = jnp.sqrt(nonzero(squares(weights)))
-    whitening = jnp.where(live, mass / nonzero(values * typical), 0)
 
-    # Twice, so that what is left in the span is rounding of the result and not of the input.
-    probes = fori_loop(0, 2, lambda _, p: reject(p, basis), probes * len(probes) ** -0.5)
-    off = jnp.sqrt(squares(weights * jnp.sqrt(squares(inner(directions, probes)))))
-    noise = off / max(sample.shape[1] - kept, 1) ** 0.5 / nonzero(values[-1])
+    def measure_noise(_: Array) -> Array:
+        off = inner(sample, probes * unit) * (weights / nonzero(lengths))[:, None]
+        free = jnp.maximum(found.columns - k, 1).astype(sample.dtype)
+        return jnp.sqrt(jnp.sum(off * off) / free) / mass
 
+    deviation = jnp.zeros_like(mass)
+    if len(probes):
+        deviation = when(found.noisy, measure_noise, deviation)
+    weakest = jnp.sum(jnp.where(arange(kept) == k - 1, values, 0))
     # The mean direction has a positive product with every non-negative row.
-    mean = dot(weights, coordinates)
-    center = mean * values / mass * typical / nonzero(squares(mean) / nonzero(jnp.sum(weights)))
-    padding = jnp.zeros((-(kept + len(probes)) % LANES, sample.shape[1]), sample.dtype)
-    return jnp.concatenate([basis, probes, padding]) * unit, Sketch(
+    mean = jnp.sum(found.left, axis=0)[:kept] * signs * values
+    reach = nonzero(squares(mean) / nonzero(jnp.sum(weights)))
+    return embedding, Sketch(
         rank=rank,
-        whitening=whitening,
-        center=center / nonzero(typical),
-        noisy=noisy,
-        noise=jnp.where(noisy, jnp.minimum(noise, 1), 0),
+        noisy=found.noisy,
+        whitening=jnp.where(live, mass / nonzero(values * typical), 0),
+        center=mean * values / (mass * reach),
         typical=typical,
-        weakest=jnp.where(live[-1], values[-1], 0),
+        weakest=weakest,
+        clear=~found.noisy & (weakest > _CLEAR * tolerance * values[0]),
+        columns=found.columns,
+        deviation=deviation,
+        noise=jnp.minimum(deviation * mass / nonzero(weakest), 1),
     )
 
 
+def probes_off(basis: Array, gaussian: Array) -> Array:
+    """Rows whose products with x have about the length of x's part off the orthonormal `basis`."""
+    # Twice, so that what is left in the span is rounding of the result and not of the input.
+    return reject(reject(gaussian, basis), basis) * max(len(gaussian), 1) ** -0.5
+
+
+def embed(basis: Array, probes: Array) -> Array:
+    """The basis, the probes, and zero rows up to a whole number of lanes."""
+    padding = jnp.zeros((-(len(basis) + len(probes)) % LANES, basis.shape[1]), basis.dtype)
+    return jnp.concatenate([basis, probes, padding])
+
+
 class _Iterate(NamedTuple):
-    steps: Array
-    left: Array  # singular vectors of the weighted sample
-    basis: Array
-    rotation: Array  # from `basis` to the right singular vectors
-    coordinates: Array
+    """The SVD of the sample's unit rows times `row_weights`, within the directions carried."""
+
+    left: Array
     values: Array
+    right: Array
+    columns: Array
     rank: Array
     noisy: Array
+    steps: Array
+    done: Array
 
 
-def _principal(
-    directions: Array, lengths: Array, typical: Array, start: Array, kept: int, tolerance: float
+def _first_iterate(start: Array, columns: int) -> _Iterate:
+    right = jnp.zeros((start.shape[1], columns), start.dtype)
+    return _Iterate(start, right[:, 0], right, ZERO, ZERO, NO, ZERO, NO)
+
+
+def _iterate(
+    sample: Array,
+    lengths: Array,
+    unit: Array,
+    typical: Array,
+    k: Array,
+    tolerance: float,
+    last: _Iterate,
 ) -> _Iterate:
-    """Subspace iteration on the sample, weighted as noisy once it shows more than `kept` ranks."""
-    size = start.shape[1]
-    order = arange(size)
+    """One step. Rows are weighted as noisy once they have shown more than k directions."""
+    order = arange(len(last.values))
+    # The small factor of each product takes the scales, which spares a copy of the sample.
+    scales = (row_weights(lengths, typical, last.noisy) / nonzero(lengths))[:, None]
+    carried = (order < k + OVERSAMPLING)[:, None]
+    mixtures = einsum("sr,sm->rm", last.left * scales * unit, sample)
+    basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
+    left, values, rotation = tall_svd(finite(inner(sample, basis * unit) * scales))
 
-    def left_to_do(state: _Iterate) -> Array:
-        return jnp.where(state.noisy, _NOISY_STEPS, _EXACT_STEPS) - state.steps
-
-    def step(state: _Iterate) -> _Iterate:
-        weights = row_weights(lengths, typical, state.noisy)[:, None]
-        # The last step drops the spare directions, which would tilt the others.
-        keep = (left_to_do(state) > 1) | (order < jnp.minimum(state.rank, kept))
-        mixing = jnp.where(keep[None, :], state.left * weights, 0)
-        basis = orthonormalize(einsum("sr,sm->rm", mixing, directions))
-        products = inner(directions, basis)
-        left, values, rotation = tall_svd(products * weights)
-        # An SVD's signs are arbitrary; fix them, so that rounding cannot flip a projection.
-        rotation *= jnp.where(dot(start[:, 0], left) < 0, -1, 1).astype(left.dtype)[:, None]
-        coordinates = inner(products, rotation)
-        live = jnp.max(jnp.abs(coordinates), axis=0) > _LIVE * tolerance
-        steps = state.steps + 1
-        rank = jnp.where(steps <= _RANK_STEPS, jnp.max(jnp.where(live, order + 1, 0)), state.rank)
-        noisy = (steps >= _RANK_STEPS) & (rank > kept)
-        return _Iterate(steps, left, basis, rotation, coordinates, values, rank, noisy)
-
-    square = jnp.zeros((size, size), start.dtype)
-    basis = jnp.zeros((size, directions.shape[1]), start.dtype)
-    first = _Iterate(ZERO, start, basis, square, start, square[0], ZERO, NO)
-    return while_loop(lambda state: left_to_do(state) > 0, step, first)
+    columns = count(mixtures[0] != 0)
+    peaks = jnp.max(jnp.abs(left), axis=0) * values  # the largest coordinate of any row
+    rank = jnp.max(jnp.where(peaks > NEGLIGIBLE * tolerance, order + 1, 0))
+    noisy = last.noisy | (rank > k)
+    exact = jnp.all((order < rank) | (peaks <= _ROUNDING * epsilon(peaks)))
+    steps = last.steps + 1
+    done = jnp.where(noisy, steps >= _NOISY_STEPS, exact | (steps >= _QUIET_STEPS))
+    return _Iterate(left, values, dot(rotation, basis), columns, rank, noisy, steps, done)

@@ -1,11 +1,13 @@
 """Rows that span a large volume. Among the points of a simplex, the largest is its vertices'."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop, scan, while_loop
-from qimch_jax.linalg.decompositions import svd
-from qimch_jax.linalg.products import arange, argmax, dot, epsilon, inner, nonzero, peak, squares
+from qimch_jax.linalg.products import arange, argmax, dot, epsilon, nonzero, squares
+from qimch_jax.loops import NO, ZERO
 
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
 _GAIN = 16
@@ -27,69 +29,99 @@ def pick_greedily(points: Array, priority: Array, count: int) -> tuple[Array, Ar
     return scan(step, points, arange(count))[1]
 
 
-def pick_from_gram(rows: Array, count: int) -> Array:
-    """`pick_greedily` for long rows, which it reads once. Picks lost in rounding are -1."""
-    rows = rows * (1 / peak(rows.ravel()))
-    gram = inner(rows, rows)
-    floor = 64 * epsilon(rows) * jnp.diagonal(gram)
+class _Projection(NamedTuple):
+    picks: Array  # (slots,)
+    basis: Array  # (slots, m), orthonormal
+    rest: Array  # (count,), each unit row's squared distance from its span
 
-    def step(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factor, rest, picks = state  # a pivoted Cholesky factorisation
-        pick = argmax(jnp.where(rest > floor, rest, 0))
-        real = rest[pick] > floor[pick]
-        column = (gram[pick] - dot(factor[:, pick], factor)) * lax.rsqrt(nonzero(rest[pick]))
-        column = jnp.where(real, column, 0)
-        return (
-            factor.at[i].set(column),
-            rest - column**2,
-            picks.at[i].set(jnp.where(real, pick, -1)),
+
+def pick_long_rows(directions: Array, lengths: Array, k: Array, slots: int) -> Array:
+    """`pick_greedily` for k of the unit rows times their `lengths`, with one product a step.
+
+    The result is (slots,), with -1 past k and for picks that are lost in rounding.
+    """
+
+    def step(j: Array, state: _Projection) -> _Projection:
+        here = arange(slots) == j
+        heights = jnp.where(state.rest > 64 * epsilon(lengths), state.rest, 0) * lengths**2
+        pick = argmax(heights)
+        real = heights[pick] > 0
+        row = directions[pick] - dot(dot(state.basis, directions[pick]), state.basis)
+        row = jnp.where(real, row * lax.rsqrt(nonzero(squares(row))), 0)
+        return _Projection(
+            picks=jnp.where(here & real, pick, state.picks),
+            basis=jnp.where(here[:, None], row[None, :], state.basis),
+            rest=state.rest - dot(directions, row) ** 2,
         )
 
-    start = jnp.zeros((count, len(rows)), rows.dtype), jnp.diagonal(gram), arange(count)
-    return fori_loop(0, count, step, start)[2]
+    basis = jnp.zeros((slots, directions.shape[1]), directions.dtype)
+    start = _Projection(jnp.full(slots, -1, jnp.int32), basis, jnp.sign(lengths))
+    return fori_loop(0, k, step, start).picks
 
 
-def invert(vertices: Array, used: Array) -> tuple[Array, Array]:
-    """The inverse and log volume of a square matrix whose unused rows and columns are zero."""
-    padded = jnp.where(used[:, None], vertices, jnp.eye(len(used), dtype=vertices.dtype))
-    left, values, right = svd(jnp.where(jnp.isfinite(padded), padded, 0))
-    values = jnp.maximum(values, epsilon(values) * nonzero(values[0]))
-    return dot(right.T / values[None, :], left.T), jnp.sum(jnp.log(values))
+class _Tableau(NamedTuple):
+    picks: Array  # (r,)
+    coordinates: Array  # (r, count + r): of each point, then of each axis, in the picks
+    volume: Array  # its logarithm
+    swaps: Array
+    grew: Array
 
 
-def swap(points: Array, picks: Array, used: Array, allowed: Array) -> tuple[Array, Array, Array]:
-    """Swap `allowed` points for picks while that grows the volume.
+def maximize_volume(
+    points: Array, priority: Array, allowed: Array, rank: Array, resume: Array
+) -> tuple[Array, Array, Array]:
+    """Pick `rank` points by successive projection, then swap others in while the volume grows.
 
-    Putting a point in place of pick j multiplies the volume by its j-th coordinate.
-    Returns the picks, their log volume, and the part of it that the swaps gained.
+    Putting a point in place of pick j multiplies the volume by its j-th coordinate in the picks.
+    This is the maxvol algorithm of Goreinov and others.
+
+    Args:
+        points: (count, r), zero past `rank` columns.
+        priority: (count,), a factor on each point's distance in successive projection.
+        allowed: (count,), the points that may be swapped in.
+        rank: how many to pick.
+        resume: whether to begin from the first `rank` points instead.
+
+    Returns:
+        The picks, (r,), with -1 past `rank`; the matrix, (r, r), whose rows give a point's
+        coordinates in them; and the logarithm of their volume.
     """
-    k = len(picks)
-    inverse, volume = invert(points[picks], used)
-    eligible = allowed[:, None] & used[None, :]
+    size, slots = points.shape
+    columns = jnp.concatenate([points.T, jnp.eye(slots, dtype=points.dtype)], axis=1)
+    priority, allowed = jnp.pad(priority, (0, slots)), jnp.pad(allowed, (0, slots))
 
-    def offer(coordinates: Array, picks: Array) -> tuple[Array, Array, Array]:
-        # Against the pick's own computed coordinate, which shares the errors of the inverse.
-        own = jnp.abs(coordinates[picks, arange(k)])
-        sizes = jnp.where(eligible, jnp.abs(coordinates), 0) / nonzero(own)[None, :]
-        row = argmax(jnp.max(sizes, axis=1))
-        return row, argmax(sizes[row]), jnp.max(sizes[row])
+    def pivot(rows: Array, pick: Array, slot: Array | int, entering: Array) -> Array:
+        """Eliminate column `pick` from all `rows` but `slot`, which becomes `entering`."""
+        column = rows[:, pick] - (arange(len(rows)) == slot).astype(rows.dtype)
+        return rows - column[:, None] * entering[None, :]
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        coordinates, picks, gained, steps, _ = state
-        row, slot, factor = offer(coordinates, picks)
-        gains = factor > 1 + _GAIN * epsilon(points)
-        here = arange(k) == slot
-        change = (coordinates[row] - here.astype(points.dtype)) / coordinates[row, slot]
-        coordinates -= coordinates[:, slot, None] * jnp.where(gains, change, 0)[None, :]
-        gained += jnp.where(gains, jnp.log(factor), 0)
-        return coordinates, jnp.where(here & gains, row, picks), gained, steps + 1, gains
+    def fill(j: Array, state: tuple[_Tableau, Array]) -> tuple[_Tableau, Array]:
+        last, rest = state  # `rest` is what the picks so far leave of each point
+        heights = jnp.sum(rest**2, axis=0)
+        pick = jnp.where(resume, j, argmax(heights * priority**2)).astype(jnp.int32)
+        entering = dot(rest[:, pick], rest) / nonzero(heights[pick])
+        return last._replace(
+            picks=jnp.where(arange(slots) == j, pick, last.picks),
+            coordinates=pivot(last.coordinates, pick, j, entering),
+            volume=last.volume + jnp.log(heights[pick]) / 2,
+        ), pivot(rest, pick, slots, entering)
 
-    start: tuple[Array, ...] = (
-        dot(points, inverse),
-        picks,
-        jnp.zeros_like(volume),
-        jnp.int32(0),
-        jnp.asarray(True),
-    )
-    _, picks, gained, _, _ = while_loop(lambda s: s[4] & (s[3] < 4 * k + 16), step, start)
-    return picks, volume + gained, gained
+    def swap(state: _Tableau) -> _Tableau:
+        sizes = jnp.where(allowed[None, :], jnp.abs(state.coordinates), 0)
+        pick = argmax(jnp.max(sizes, axis=0))
+        slot = argmax(sizes[:, pick])
+        row = state.coordinates[slot]
+        grew = jnp.abs(row[pick]) > 1 + _GAIN * epsilon(row)
+        return _Tableau(
+            picks=jnp.where(grew & (arange(slots) == slot), pick, state.picks),
+            coordinates=pivot(state.coordinates, pick, slot, jnp.where(grew, row / row[pick], 0)),
+            volume=state.volume + jnp.where(grew, jnp.log(jnp.abs(row[pick])), 0),
+            swaps=state.swaps + 1,
+            grew=grew,
+        )
+
+    zero = jnp.zeros((), points.dtype)
+    empty = _Tableau(jnp.full(slots, -1, jnp.int32), jnp.zeros_like(columns), zero, ZERO, ~NO)
+    start, _ = fori_loop(0, rank, fill, (empty, columns))
+    end = while_loop(lambda state: state.grew & (state.swaps < 4 * rank + 16), swap, start)
+    return end.picks, end.coordinates[:, size:], end.volume

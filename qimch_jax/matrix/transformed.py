@@ -4,18 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import arange, dot, nonzero, norms
+from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import BlockMatrix, Matrix, Runs, hide
 from qimch_jax.matrix.sparse import Sparse, decompose_by_lengths
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.subset import subset
 from qimch_jax.records import record, static
+from qimch_jax.staging import stage
 
 
 class Transform(NamedTuple):
@@ -38,8 +39,15 @@ class Transform(NamedTuple):
         """The image of a row of zeros."""
         return self.apply(jnp.zeros_like(self.scale)[None, :])[0]
 
-    def of(self, matrix: Matrix) -> "Transformed":
+    def of_first(self, columns: int) -> "Transform":
+        """The same map, for rows that have only the first `columns`."""
+        offset = None if self.offset is None else self.offset[:columns]
+        return Transform(self.scale[:columns], offset, self.height)
+
+    def of(self, matrix: Matrix) -> Matrix:
         """`matrix` with every row that is not masked mapped. Nothing is read or copied."""
+        if self.offset is None and not is_traced(self) and np.all(np.asarray(self.scale) == 1):
+            return matrix
         return Transformed(matrix, self, matrix.mask, matrix.split)
 
 
@@ -74,6 +82,10 @@ class Transformed(BlockMatrix):
 
     def take(self, rows: Array) -> Array:
         return _apply(self.transform, self.source.take(rows), self._moved(rows))
+
+    def take_all(self) -> Array:
+        moved = None if self.mask is None else self._moved(arange(self.shape[0]))
+        return _apply(self.transform, self.source.take_all(), moved)
 
     def entries(self, rows: Array, columns: Array) -> Array:
         values = self.source.entries(rows, columns)
@@ -116,12 +128,12 @@ class Transformed(BlockMatrix):
         return None if self.transform.offset is None else self.visible(rows) >= 0
 
 
-@jax.jit
+@stage()
 def _apply(transform: Transform, rows: Array, moved: Array | None) -> Array:
     return hide(moved, transform.apply(rows))
 
 
-@jax.jit
+@stage()
 def _apply_to_entries(
     transform: Transform, values: Array, columns: Array, moved: Array | None
 ) -> Array:
@@ -136,7 +148,7 @@ def _after(block: Array, transform: Transform, function: Partial, constants: Any
     return function(transform.apply(block), *constants)
 
 
-@jax.jit
+@stage()
 def _pull_back(
     transform: Transform, directions: Array, runs: Runs | None
 ) -> tuple[Array, Array | None]:
@@ -148,12 +160,12 @@ def _pull_back(
     return directions[:, : len(scale)] * scale[None, :], constant
 
 
-@jax.jit
+@stage()
 def _add_to_rows(products: Array, constant: Array, mask: Array | None) -> Array:
     return hide(mask, products + constant[None, :])
 
 
-@jax.jit
+@stage()
 def _sparse_norms(source: Sparse, transform: Transform) -> Array:
     """By the law of cosines, since the shifted rows are dense."""
     scaled = dataclasses.replace(source, values=source.values * transform.scale[source.columns])

@@ -1,29 +1,51 @@
 """Uniform samples of the rows that are not masked."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
-from qimch_jax.sampling.draws import below
-from qimch_jax.sampling.prefix import build_sampler
+from qimch_jax.sampling.draws import below, stratify
+from qimch_jax.staging import stage
 
 
 def spread_rows(matrix: Matrix, words: Array) -> Array:
-    """A row for each column of `words`, or each row once if there are no more than that."""
+    """A row for each of the random `words`, in order, from equal stretches of the visible rows.
+
+    So no region of a scene is left out. If there are too few, each comes once, and then -1.
+    """
     return _spread(matrix.mask, words, matrix.shape[0], matrix.split)
 
 
-@jax.jit(static_argnames=("rows", "split"))
+@stage()
+def put_rows(sample: Array, *rows: Array) -> Array:
+    """`sample`, with `rows` in place of its first few, except where they are -1."""
+    known = jnp.concatenate(rows)[: len(sample)]
+    known = jnp.pad(known, (0, len(sample) - len(known)), constant_values=-1)
+    return jnp.where(known >= 0, known, sample)
+
+
+def take_spread(matrix: Matrix, rows: Array) -> Array:
+    """`matrix.take` of a result of `spread_rows`, which needs no gather if that is every row."""
+    return matrix.take_all() if len(rows) == matrix.shape[0] else matrix.take(rows)
+
+
+@stage("rows", "split")
 def _spread(mask: Array | None, words: Array, rows: int, split: Split) -> Array:
-    wanted = words.shape[1]
+    wanted = len(words)
     if rows <= wanted:
         return arange(rows)
-    if mask is not None:
-        return build_sampler(mask.astype(jnp.float32), split).sample(words)
-    # One row from each of equal stretches: no repeats, and no region of a scene left out.
-    edges = (np.arange(wanted + 1, dtype=np.int64) * rows // wanted).astype(np.int32)
-    return below(words[0], jnp.asarray(np.diff(edges))) + edges[:-1]
+    if mask is None:
+        return below(stratify(words), rows)
+    sums = jnp.cumsum(mask, dtype=jnp.int32)
+    counts = split.gather(sums[-1])
+    total = jnp.sum(counts, dtype=jnp.int32)
+    places = jnp.where(total > wanted, below(stratify(words), total), arange(wanted))
+    earlier = arange(len(counts)) * len(mask) < split.offset(len(mask))
+    places -= jnp.sum(jnp.where(earlier, counts, 0), dtype=jnp.int32)
+    local = jnp.searchsorted(sums, places, side="right", method=tuning().search_method)
+    mine = (places >= 0) & (places < sums[-1])
+    numbers = local.astype(jnp.int32) + split.offset(len(mask))
+    return split.total(jnp.where(mine, numbers + 1, 0)) - 1

@@ -1,6 +1,7 @@
 """Local search by replacing one anchor at a time, with every replacement priced in closed form."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,12 +9,19 @@ from qimch_jax.carries import while_loop
 from qimch_jax.hull.library.problem import Problem, rows_of
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, epsilon, inner, nonzero, squares
+from qimch_jax.staging import stage
 
 _SWEEPS = 12  # over all slots
 _PROGRESS = 1e-3  # the share of the cost that a replacement must save
 
 
-@jax.jit
+class _Exchange(NamedTuple):
+    picks: Array
+    steps: Array
+    idle: Array  # steps since a pick last changed
+
+
+@stage(heavy=True)
 def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: float) -> Array:
     """Improve linearly independent `picks` until no single replacement helps.
 
@@ -23,7 +31,7 @@ def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: floa
     k = len(picks)
     free = (tolerance / 8) ** 2
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(state: _Exchange) -> _Exchange:
         picks, steps, idle = state
         slot = steps % k
         costs, without = _price(problem, picks.at[slot].set(-1), cone_weight, tolerance)
@@ -32,10 +40,11 @@ def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: floa
         gains = (costs[best] < (1 - _PROGRESS) * now) & (now > free)
         pick = jnp.where(gains, best, jnp.where(jnp.isfinite(now), picks[slot], -1))
         pick = jnp.where(without <= free, -1, pick)
-        return picks.at[slot].set(pick), steps + 1, jnp.where(pick == picks[slot], idle + 1, 0)
+        idle = jnp.where(pick == picks[slot], idle + 1, 0)
+        return _Exchange(picks.at[slot].set(pick), steps + 1, idle)
 
-    start = picks, jnp.int32(0), jnp.int32(0)
-    return while_loop(lambda s: (s[2] < k) & (s[1] < _SWEEPS * k), step, start)[0]
+    start = _Exchange(picks, jnp.int32(0), jnp.int32(0))
+    return while_loop(lambda s: (s.idle < k) & (s.steps < _SWEEPS * k), step, start).picks
 
 
 def _price(

@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.active_set import nnls
-from qimch_jax.linalg.products import dot, finite, inner, nonzero, normalize, peak, squares
+from qimch_jax.hull.stages.residual import span_of
+from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.products import argmax, dot, finite, inner, normalize, peak, squares
 from qimch_jax.linalg.sketch import Sketch, row_weights
-from qimch_jax.linalg.subspace import orthonormalize, reject
+from qimch_jax.linalg.subspace import reject
+from qimch_jax.staging import stage
 
 # Noise puts rows outside the true cone. Counting that would favour wider cones that are wrong, so
 # this many standard deviations are forgiven.
@@ -21,27 +22,28 @@ class Problem(NamedTuple):
 
     candidates: Array  # rows of Y, of unit length or zero
     factor: Array  # has the second moments of X; the anchors must span it
-    targets: Array  # rows of X, which the anchors must cover
+    targets: Array  # rows of X, which the anchors must cover; its extremes come first
     margin: Array  # the distance from the cone that costs a target nothing
 
 
-class Score(NamedTuple):
+class Selection(NamedTuple):
+    """Some candidates, and how well they hold the problem's X."""
+
+    picks: Array  # positions among the candidates, or -1
+    owners: Array  # (k,), for each of X's extremes, the pick that it is mostly made of
     loss: Array
-    covered: Array  # whether every target is in the cone
-    weights: Array  # (targets, slots)
-    residuals: Array  # (targets, frame)
+    covered: Array  # whether every target is in their cone
 
 
-@jax.jit
+@stage()
 def pose(candidates: Array, rows: Array, basis: Array, sketch: Sketch) -> tuple[Problem, Problem]:
     """The problem with X's noise removed, and the one whose loss is the plain squared residual.
 
-    `rows` are rows of X, and `basis` is the sketch's, in the frame and in the sketch's unit.
+    `rows` are rows of X, in the frame and in the sketch's unit, and `basis` spans the sketch.
     """
     candidates = normalize(finite(candidates))[0]
-    basis = normalize(basis)[0]
     directions, lengths = normalize(finite(rows))
-    deviation = sketch.noise * sketch.spread[-1] / nonzero(sketch.typical)
+    deviation = sketch.deviation
     strengths = jnp.sqrt(jnp.maximum(normalize(sketch.spread)[0] ** 2 - deviation**2, 0))
 
     weights = row_weights(lengths, sketch.typical, sketch.noisy)
@@ -62,18 +64,19 @@ def rows_of(problem: Problem, picks: Array) -> Array:
     return jnp.where(picks[:, None] >= 0, problem.candidates[picks], 0)
 
 
-@jax.jit
-def score(problem: Problem, picks: Array, tolerance: float) -> Score:
-    """How well the picked candidates hold the problem's X."""
-    rays = rows_of(problem, picks)
-    basis = orthonormalize(rays, rounds=3)
+@stage("k", heavy=True)
+def score(problem: Problem, picks: Array, k: int, tolerance: float) -> tuple[Selection, Array]:
+    """Judge k or k + 1 `picks`. The second result is the residual of each target."""
+    slots = jnp.pad(picks, (0, k + 1 - len(picks)), constant_values=-1)  # one shape for both
+    rays = rows_of(problem, slots)
+    basis, coordinates = span_of(rays)
     directions, lengths = normalize(problem.targets)
-    fit = nnls(inner(rays, basis), inner(directions, basis))
-    outside = jnp.maximum(lengths * jnp.sqrt(squares(fit.residuals)) - problem.margin, 0)
-    residuals = directions - dot(fit.weights, rays)
-    return Score(
+    weights, within = nnls(coordinates, inner(directions, basis))
+    outside = jnp.maximum(lengths * jnp.sqrt(squares(within)) - problem.margin, 0)
+    residuals = directions - dot(weights, rays)
+    return Selection(
+        picks=picks,
+        owners=slots[argmax(weights[:k])],
         loss=jnp.sum(squares(reject(problem.factor, basis))) + squares(outside),
         covered=jnp.max(squares(residuals)) <= (tolerance / 2) ** 2,
-        weights=fit.weights,
-        residuals=residuals * lengths[:, None],
-    )
+    ), residuals * lengths[:, None]

@@ -1,6 +1,5 @@
 """The rows of a long Y that are worth a closer look."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,9 +7,10 @@ from qimch_jax.hull.library.starts import nearness
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.staging import stage
 
 
-@jax.jit(static_argnames="size")
+@stage("size", heavy=True)
 def shortlist(
     table: Table, sketch: Sketch, extremes: Array, size: int, tolerance: float
 ) -> tuple[Array, Array]:

@@ -11,15 +11,16 @@ from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.linalg.volume import pick_greedily
 from qimch_jax.sampling.draws import below
+from qimch_jax.staging import stage
 
 
 def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Array:
     """1 for a unit row as near X's span as X's noise lets one tell; toward 0 farther off."""
-    floor = jnp.maximum(sketch.noise * sketch.spread[-1] / nonzero(sketch.typical), tolerance)
+    floor = jnp.maximum(sketch.deviation, tolerance)
     return jnp.where(present, floor / jnp.maximum(off, floor), 0)
 
 
-@jax.jit(static_argnames="k")
+@stage("k", heavy=True)
 def first_starts(
     problem: Problem, basis: Array, sketch: Sketch, k: int, tolerance: float
 ) -> tuple[Array, Array]:
@@ -27,12 +28,12 @@ def first_starts(
 
     The first k targets are X's extremes.
     """
-    candidates, basis = problem.candidates, normalize(basis)[0]
+    candidates = problem.candidates
     present = squares(candidates) > 0
     near = nearness(jnp.sqrt(squares(reject(candidates, basis))), present, sketch, tolerance)
     # Those within a factor of a few of the k-th nearest cannot be told apart by distance.
-    rival = jax.lax.top_k(near, min(k, len(near)))[0][jnp.maximum(sketch.rank - 1, 0)]
-    close = jnp.minimum(4 * near / nonzero(rival), 1) ** 2
+    kth = jax.lax.top_k(near, min(k, len(near)))[0][jnp.maximum(sketch.rank - 1, 0)]
+    close = jnp.minimum(4 * near / nonzero(kth), 1) ** 2
 
     # 1. Nearest to X's span: a library of unrelated rows.
     # 2. The library's own extremes in that span: other rows lie inside the anchors' cone.
@@ -57,15 +58,15 @@ def first_starts(
     return jnp.stack([spanning, nearest, needed, outermost]), close
 
 
-@jax.jit
-def shake(picks: Array, close: Array, words: Array) -> Array:
+@stage()
+def perturb(picks: Array, close: Array, words: Array) -> Array:
     """Replace about half of `picks` by random candidates near X's span."""
     sums = jnp.cumsum(jnp.ceil(close * 1024).astype(jnp.int32), dtype=jnp.int32)
     fresh = argmax(sums[None, :] > below(words[0], sums[-1])[:, None])
     return jnp.where(words[1] & 1 == 1, fresh, picks)
 
 
-@jax.jit
+@stage()
 def without_repeats(rows: Array) -> Array:
     """`rows`, with -1 for each that came before."""
     return jnp.where(jnp.any(jnp.tril(rows[:, None] == rows[None, :], -1), axis=1), -1, rows)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.hull.audit import Selection, judge
+from qimch_jax.hull.misfit import cone_residual
 from qimch_jax.hull.solution import Solution, make_solution, make_status
 from qimch_jax.linalg.products import arange, finite, nonzero, normalize
 from qimch_jax.loops import NO
@@ -54,7 +54,7 @@ def conclude(key: Array, X: Index, Y: Index, winners: Array, k: int, *, settled:
     size = residual_rows(X.shape[1], k)
     sample = X.sample_rows(key, size)
     weights = jnp.where(sample >= 0, 1 / nonzero(X.sampler.probability(sample)), 0)
-    verdict = judge(X.rows(sample), Selection(sample, weights, NO), Y.rows(anchors), NO, size, 1)
+    residual = cone_residual(X.rows(sample), weights, Y.rows(anchors))
     status = make_status(
         nonfinite=X.split.any(X.nonfinite) | Y.split.any(Y.nonfinite),
         empty=(X.frobenius_norm() == 0) | (Y.frobenius_norm() == 0),
@@ -62,4 +62,4 @@ def conclude(key: Array, X: Index, Y: Index, winners: Array, k: int, *, settled:
         settled=settled,
     )
     votes = counts.astype(X.dtype) / len(winners)
-    return make_solution(anchors, votes, verdict.residual, status)
+    return make_solution(anchors, votes, residual, status)

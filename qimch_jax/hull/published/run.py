@@ -8,7 +8,7 @@ from jax import Array
 
 from qimch_jax.hull.convex import lift
 from qimch_jax.hull.methods import DCA, Paper
-from qimch_jax.hull.misfit import sample_residual
+from qimch_jax.hull.misfit import hull_residual
 from qimch_jax.hull.published.common import residual_rows
 from qimch_jax.hull.published.dca import solve_dca
 from qimch_jax.hull.published.paper import solve_paper
@@ -20,7 +20,6 @@ from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.index import Index, as_index, matrix_of
-from qimch_jax.sampling.prefix import WORDS
 from qimch_jax.sampling.uniform import spread_rows
 
 # Post-selection tells rows apart by their squared projections, which a tall height would even out.
@@ -50,9 +49,9 @@ def solve_published(
     low = transform._replace(height=transform.origin()[-1] / _LOWERED)
     solution = run(low.of(X), None if Y is None else low.of(Y))
 
-    words = draw(key, ZERO - 5, {"rows": (WORDS, residual_rows(X.shape[1], k))}, {}, X.dtype)
+    words = draw(key, ZERO - 5, {"rows": (residual_rows(X.shape[1], k),)}, {}, X.dtype)
     sample = take_sample(X, spread_rows(X, words["rows"]))
     anchors = take_sample(X if Y is None else Y, solution.anchors)
-    residual = sample_residual(sample, jnp.ones_like(sample.rows[:, 0]), anchors, tolerance, True)
+    residual = hull_residual(sample, jnp.ones_like(sample.rows[:, 0]), anchors, tolerance)
     residual = jnp.where(jnp.isnan(solution.residual), jnp.nan, residual)
     return dataclasses.replace(solution, residual=residual), transform

@@ -1,0 +1,56 @@
+"""The sketch of a sample of a matrix's rows, in all columns or in the few that a pass will read."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.hull.answer import Answer
+from qimch_jax.hull.plan import Plan, Randomness
+from qimch_jax.hull.stages.columns import (
+    choose_runs,
+    first_runs,
+    pilot_rows,
+    positions,
+    spot_check,
+)
+from qimch_jax.hull.stages.conquer import gather
+from qimch_jax.linalg.sketch import Sketch, fit_sketch
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import when
+from qimch_jax.matrix.base import Matrix, Runs
+from qimch_jax.matrix.table import Table
+from qimch_jax.sampling.uniform import spread_rows, take_spread
+
+
+def sketch_rows(
+    X: Matrix, sample: Array, last: Answer, plan: Plan, random: Randomness
+) -> tuple[Array, Sketch, Runs | None]:
+    """`fit_sketch` of the `sample` rows, and the columns that it is of, if not all."""
+    settings = plan.k, plan.slots, plan.tolerance
+    if not plan.runs:
+        return *agree(
+            fit_sketch(take_spread(X, sample), random.sample, random.probes, *settings)
+        ), None
+
+    runs = choose_runs(
+        X.take(pilot_rows(sample, last.suspects)), random.runs, last.passes, plan.runs
+    )
+    rows = X.entries(*positions(sample, runs))
+
+    def fit(used: Array) -> tuple[Array, Sketch, Runs]:
+        some, seen, probes = first_runs(runs, used, rows, random.probes)
+        return *fit_sketch(seen, random.sample, probes, *settings), some
+
+    # Half of the runs are enough if they show k directions clearly, and no noise.
+    half = jnp.where(last.suspects[0] < 0, -(-runs.used // 2), runs.used)
+    embedding, sketch, some = fit(half)
+    enough = sketch.clear & (half * runs.width > plan.k)
+    needs_all = ~enough & (half < runs.used)
+    return agree(when(needs_all, lambda _: fit(runs.used), (embedding, sketch, some)))
+
+
+def fits_whole_rows(
+    X: Matrix, table: Table, sketch: Sketch, anchors: Array, plan: Plan, random: Randomness
+) -> tuple[Array, Array]:
+    """Whether a cover in a few columns holds in all, on a few rows; and their residual."""
+    numbers, seen = gather(table, sketch, anchors, spread_rows(X, random.spot))
+    return spot_check(seen, X.take(numbers), len(anchors), plan.tolerance)

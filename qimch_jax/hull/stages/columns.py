@@ -1,0 +1,95 @@
+"""The few columns that the sketched method reads, and a check on whole rows that they suffice."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.linalg.decompositions import pinv
+from qimch_jax.linalg.products import (
+    arange,
+    count,
+    dot,
+    finite,
+    nonzero,
+    normalize,
+    peak,
+    squares,
+)
+from qimch_jax.matrix.base import Runs
+from qimch_jax.sampling.draws import uniform
+from qimch_jax.staging import stage
+
+RUN_WIDTH = 8
+"""Adjacent columns that are read together: half a cache line of float32."""
+
+_PILOT_ROWS = 16
+
+
+@stage()
+def pilot_rows(sample: Array, suspects: Array) -> Array:
+    """Rows by which to choose columns: across the sample, and those that the last choice failed."""
+    rows = sample[:: -(-len(sample) // _PILOT_ROWS)]
+    suspects = suspects[: len(rows) // 2]
+    return rows.at[: len(suspects)].set(jnp.where(suspects >= 0, suspects, rows[: len(suspects)]))
+
+
+@stage("runs")
+def choose_runs(pilot: Array, word: Array, attempt: Array, runs: int) -> Runs:
+    """Length-square sample runs of columns, judged by the rows of `pilot`.
+
+    The draws are evenly spaced along the prefix sums, so no stretch of columns with its share of
+    the mass is left out. Half of the mass is taken after removing the mean direction, since
+    columns in which all rows agree cannot tell anchors apart.
+    """
+    rows = normalize(finite(pilot))[0]
+    ones = jnp.ones(len(rows), rows.dtype)
+    mean = normalize(dot(ones, rows))[0]
+    whole = dot(ones, rows * rows)
+    varying = dot(ones, (rows - dot(rows, mean)[:, None] * mean[None, :]) ** 2)
+    mass = whole / nonzero(jnp.sum(whole)) + varying / nonzero(jnp.sum(varying))
+
+    columns, width = pilot.shape[1], RUN_WIDTH
+    mass = jnp.pad(mass, (0, -columns % width)).reshape(-1, width).sum(axis=1)
+    # No run needs more than one draw, and none is ruled out by so few rows.
+    mass = jnp.minimum(mass, 1 / runs) + 0.2 / len(mass)
+    sums = jnp.cumsum(mass)
+    # Steps of the golden ratio keep each attempt's draws apart from those of the earlier ones.
+    phase = (uniform(word, mass.dtype) + 0.618 * attempt.astype(mass.dtype)) % 1
+    points = (arange(runs).astype(mass.dtype) + phase) / runs
+    drawn = count(sums[None, :] < (points * sums[-1])[:, None])
+    # A run that is drawn again gives way to its neighbour.
+    steps = arange(runs)
+    drawn = jnp.minimum(jax.lax.cummax(drawn - steps), len(mass) - runs) + steps
+    starts = jnp.minimum(drawn * width, columns - width)
+    # Every other run first, so that the first half is spread as widely as the whole.
+    return Runs(jnp.concatenate([starts[::2], starts[1::2]]), jnp.int32(runs), width)
+
+
+@stage()
+def positions(rows: Array, runs: Runs) -> list[Array]:
+    """The row and column numbers of the entries of `rows` in `runs`."""
+    return list(jnp.meshgrid(rows, runs.columns, indexing="ij"))
+
+
+@stage()
+def first_runs(runs: Runs, used: Array, rows: Array, probes: Array) -> tuple[Runs, Array, Array]:
+    """Only `used` of the runs, with `rows` and `probes` zero in the others."""
+    keep = (arange(rows.shape[1]) < used * runs.width)[None, :]
+    return Runs(runs.starts, used, runs.width), jnp.where(keep, rows, 0), jnp.where(keep, probes, 0)
+
+
+@stage("anchors")
+def spot_check(seen: Array, whole: Array, anchors: int, tolerance: float) -> tuple[Array, Array]:
+    """Apply weights from the columns that were `seen` to `whole` rows; the anchors come first.
+
+    Returns whether those weights fit the other rows, and their relative residual.
+    """
+    seen, lengths = normalize(seen)
+    whole = whole * (1 / peak(whole.ravel())) / nonzero(lengths)[:, None]
+    weights = dot(seen[anchors:], pinv(seen[:anchors]))
+    missed, sizes = (
+        squares(whole[anchors:] - dot(weights, whole[:anchors])),
+        squares(whole[anchors:]),
+    )
+    residual = jnp.sqrt(jnp.sum(missed) / nonzero(jnp.sum(sizes)))
+    return jnp.all(missed <= tolerance**2 * sizes), residual

@@ -1,0 +1,76 @@
+"""The conquer step: from the divide step's winners to distinct anchors, and their votes."""
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.hull.stages.geometry import Geometry
+from qimch_jax.linalg.products import arange, argmax, count, epsilon, inner, squares
+from qimch_jax.linalg.sketch import Sketch
+from qimch_jax.linalg.volume import maximize_volume
+from qimch_jax.matrix.table import Table
+from qimch_jax.staging import stage
+
+# A fresh start takes a row that nothing has nominated only if it is this much farther out.
+_UNVOTED = 0.03
+
+
+@stage()
+def gather(table: Table, sketch: Sketch, *parts: Array) -> tuple[Array, Array]:
+    """The row numbers of all `parts`, joined, and their whitened coordinates."""
+    numbers = jnp.concatenate(parts)
+    return numbers, sketch.whiten(table.take(numbers))
+
+
+@stage("sampled", "repairs", heavy=True)
+def conquer(
+    numbers: Array,
+    rows: Array,
+    geometry: Geometry,
+    rank: Array,
+    resume: Array,
+    sampled: int,
+    repairs: bool,
+) -> tuple[Array, Array, Array]:
+    """Pick the `rank` rows that span the most volume.
+
+    The paper takes the k rows with the most votes, but those can be copies of one anchor.
+
+    Args:
+        numbers: (count,), of the candidate rows. The first r are the anchors so far.
+        rows: (count, r), whitened.
+        geometry: in which volume is measured.
+        rank: of the sketch.
+        resume: whether to begin from the anchors so far, and not afresh.
+        sampled: how many rows, at the end, are the sketch's sample. They can fill any slot.
+        repairs: whether those may also displace a winner.
+
+    Returns:
+        The anchors, (r,); the matrix whose rows give a point's coordinates in them, (r, r); and
+        the logarithm of their volume.
+    """
+    chex.assert_shape(rows, (len(numbers), len(geometry.w)))
+    nominated = arange(len(rows)) < len(rows) - sampled
+    priority = jnp.where(nominated, 1, _UNVOTED).astype(rows.dtype)
+    picks, inverse, volume = maximize_volume(
+        geometry.points(rows), priority, nominated | repairs, rank, resume
+    )
+    return jnp.where(picks >= 0, numbers[picks], -1), inverse, volume
+
+
+@stage()
+def count_votes(directions: Array, rows: Array, geometry: Geometry) -> Array:
+    """Each anchor's share of the projections (the paper's Eqn. 3).
+
+    `rows` are whitened: the winner of each of the `directions`, then the anchors. An anchor takes a
+    projection if it is at least as extreme as the winner. So a copy of the winner counts, and so
+    does a lone row that only repair could find.
+    """
+    points = geometry.points(rows)
+    winners, anchors = points[: len(directions)], points[len(directions) :]
+    values = jnp.where(squares(anchors)[None, :] > 0, inner(directions, anchors), -jnp.inf)
+    sizes = jnp.sqrt(squares(winners))
+    to_beat = jnp.sum(directions * winners, axis=1) - epsilon(values) ** 0.5 * sizes
+    wins = (jnp.max(values, axis=1) >= to_beat) | (sizes == 0)
+    taken = (arange(len(anchors))[:, None] == argmax(values)[None, :]) & wins[None, :]
+    return count(taken).astype(anchors.dtype) / len(directions)

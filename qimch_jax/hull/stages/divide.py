@@ -1,0 +1,97 @@
+"""The divide step: p one-dimensional problems, each solved by sampling."""
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.backend import tuning
+from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, squares
+from qimch_jax.linalg.sketch import Sketch
+from qimch_jax.loops import blanks
+from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.sampling.draws import uniform
+from qimch_jax.sampling.inner_product import median_of_means
+from qimch_jax.sampling.prefix import draw_by_mass
+from qimch_jax.staging import stage
+
+_GROUPS = 5  # of the median of means
+# A row makes the shortlist with this share of the top count. The counts are too few to rank rows,
+# but enough to rule most out.
+_SHORTLIST = 0.25
+
+
+@stage("outlying")
+def survey(
+    table: Table, sketch: Sketch, words: Array, outlying: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Length-square sampling of Ṽ, and two by-products of its row lengths.
+
+    Returns:
+        The numbers of the drawn rows, sorted, and their rows of the table. Then, if `outlying`,
+        the 2r rows of most leverage for their size: these are often the anchors themselves, which
+        saves a round of repair. Last, whether the table holds NaN or inf.
+    """
+    rank = len(sketch.center)
+    padding = (0, table.values.shape[1] - rank)
+    # A zero weight turns inf into NaN. Sums carry NaN; XLA's maximum on a CPU may not.
+    whitening = jnp.pad(sketch.whitening, padding)
+    leverage = squares(table.values * whitening[None, :])
+    outliers = blanks(0)
+    if outlying:
+        w = whitening * jnp.pad(sketch.center, padding)
+        sizes = jnp.abs(dot(table.values, w)) + 2 * sketch.noise
+        outliers = top_rows(jnp.sqrt(leverage) / nonzero(sizes), 2 * rank, table.split)
+    drawn = draw_by_mass(leverage, words, table.split)
+    nonfinite = table.split.any(jnp.isnan(jnp.sum(leverage)))
+    return drawn, table.take(drawn), outliers, nonfinite
+
+
+@stage()
+def divide(
+    drawn: Array, rows: Array, sketch: Sketch, projections: Array, words: Array
+) -> tuple[Array, Array]:
+    """Find the extreme row at both ends of each projection.
+
+    Args:
+        drawn: (draws,), rows drawn in proportion to their squared length in Ṽ, sorted.
+        rows: (draws, width), their rows of the table. All projections share these proposals.
+        sketch: whitens them. Its center is the w by which they are divided, to compare values.
+        projections: (p, at least r), Gaussian: the B_t, in the whitened row space.
+        words: (draws,), random, for acceptance.
+
+    Returns:
+        The direction of each end, (2p, r), and its winner, (2p,); -1 if no draw was accepted.
+    """
+    chex.assert_equal_shape_prefix([drawn, rows, words], 1)
+    pool, center = sketch.whiten(rows), sketch.center
+    directions = pool * jax.lax.rsqrt(nonzero(squares(pool)))[:, None]
+    groups = min(_GROUPS, len(pool))
+    grouped = directions[: len(pool) // groups * groups].reshape(-1, groups, len(center))
+    moments = einsum("sgr,sgq->grq", grouped, grouped)
+    # Each row's first copy collects its count.
+    first = jnp.searchsorted(drawn, drawn, method=tuning().search_method)
+    divisors = dot(directions, center)
+    scales = jnp.where(divisors > 0, 1 / nonzero(divisors), 1)
+
+    def estimate(projection: Array) -> Array:
+        """q̂, the direction of ṼᵀṼ B_t, as a median of means over the draws."""
+        q = median_of_means(dot(moments, projection))
+        return q * jax.lax.rsqrt(nonzero(squares(q)))
+
+    def post_select(values: Array, counts: Array) -> Array:
+        """Of the rows on the positive side that were accepted often, the one of highest value."""
+        counts = jnp.where(values > 0, counts, 0)
+        most = jnp.max(counts)
+        winner = drawn[argmax(jnp.where(counts > _SHORTLIST * most, values, -1))]
+        return jnp.where(most > 0, winner, -1)
+
+    q = jax.vmap(estimate)(projections[:, : len(center)])
+    # Rejection sampling: accepting a draw with probability cos² leaves draws from (Ṽ q̂)².
+    cosines = inner(directions, q)
+    accepted = (uniform(words, pool.dtype)[:, None] < cosines**2).astype(pool.dtype)
+    counts = jnp.zeros_like(accepted).at[first].add(accepted, indices_are_sorted=True)
+    # Squaring lost the sign, so query it: each end of a projection has its own winner.
+    values = cosines * scales[:, None]
+    winners = [jax.vmap(post_select, 1)(end, counts) for end in (values, -values)]
+    return jnp.concatenate([q, -q]), jnp.concatenate(winners)

@@ -1,0 +1,169 @@
+"""The residual of anchors that have no certificate, measured on whole rows.
+
+A few rows often hold most of a residual, and a plain sample would miss them. So the projected rows
+say where to look, and each row is weighted by the inverse of its chance to be drawn.
+"""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.linalg.decompositions import pinv
+from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.products import (
+    arange,
+    argmax,
+    count,
+    dot,
+    epsilon,
+    finite,
+    inner,
+    nonzero,
+    normalize,
+    norms,
+    peak,
+    squares,
+)
+from qimch_jax.linalg.sketch import Sketch, row_weights
+from qimch_jax.linalg.subspace import frame_of_long
+from qimch_jax.linalg.volume import pick_long_rows
+from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.sampling.prefix import draw_by_mass
+from qimch_jax.staging import stage
+
+
+class Audit(NamedTuple):
+    """Whole rows that stand for all of X."""
+
+    numbers: Array  # (count,)
+    directions: Array  # (count, m), of unit length or zero
+    lengths: Array  # as shares of the longest
+    shares: Array  # of ‖X‖², that each stands for
+    weights: Array  # `row_weights`
+    nonfinite: Array
+
+
+@stage("rank", "suspects", heavy=True)
+def choose_rows(
+    table: Table,
+    vertices: Array,
+    wanted: tuple[Array, ...],
+    sketch: Sketch | None,
+    importance: Array | None,
+    words: Array,
+    rank: int,
+    suspects: int,
+) -> tuple[Array, Array]:
+    """Rows on which to measure a residual, and how many rows of X each stands for.
+
+    Args:
+        table: `rank` coordinates, then probes.
+        vertices: rough anchors, projected as the table is.
+        wanted: rows to take for certain, so that an answer pays for an anchor that it lacks.
+        sketch: of the table, if noise may make a faint row's direction count less.
+        importance: how many rows of X each row of the table stands for, if not one.
+        words: (draws,), random.
+        rank: the number of coordinates.
+        suspects: how many of the rows farthest off the span to take for certain.
+    """
+    split, draws = table.split, len(words)
+    # Each form gives the distance from one facet. Sums of magnitudes are safe in any unit.
+    facets = normalize(pinv(normalize(vertices[:, :rank])[0]).T)[0]
+
+    def measure(rows: Array) -> tuple[Array, Array, Array]:
+        outside = jnp.sum(jnp.maximum(-inner(rows[:, :rank], facets), 0), axis=1)
+        off = jnp.sum(jnp.abs(rows[:, rank:]), axis=1) / 3  # about the root of the probes' number
+        return jnp.sum(jnp.abs(rows[:, :rank]), axis=1) + off, outside + off, off
+
+    size, missed, off = table.map_rows(measure)
+    off /= nonzero(size)
+    if sketch is not None:
+        off *= row_weights(size, sketch.typical, sketch.noisy)
+    scale = 1 if importance is None else jnp.sqrt(importance)
+    # A third of the draws each: by length, by misfit, and by the angle with the span.
+    parts = finite(jnp.stack([size * scale, missed * scale, off]))
+    totals = norms(split.gather(norms(parts)).T)
+    chances = jnp.sum((parts * (1 / nonzero(totals))[:, None]) ** 2, axis=0)
+    chances /= nonzero(jnp.sum(jnp.sign(totals)))
+
+    sure = jnp.concatenate([top_rows(off, suspects, split), *wanted])
+    numbers = jnp.concatenate([sure, draw_by_mass(chances, words, split)])
+    # A row that comes again is taken once, and counted as often as it came.
+    copies = numbers[:, None] == numbers[None, :]
+    numbers = jnp.where(argmax(copies) == arange(len(numbers)), numbers, -1)
+    came, certain = (count(c).astype(chances.dtype) for c in (copies, copies[:, : len(sure)]))
+    expected = draws * split.take(chances, numbers) + certain
+    stands_for = came if importance is None else came * split.take(importance, numbers)
+    return numbers, jnp.where(numbers >= 0, stands_for / nonzero(expected), 0)
+
+
+@stage()
+def make_audit(rows: Array, numbers: Array | None, stands_for: Array | None, noisy: Array) -> Audit:
+    """From whole `rows`, their `numbers` and how many each stands for; by default all of X."""
+    numbers = arange(len(rows)) if numbers is None else numbers
+    stands_for = jnp.ones(len(rows), rows.dtype) if stands_for is None else stands_for
+    chex.assert_equal_shape_prefix([rows, numbers, stands_for], 1)
+    directions, lengths = normalize(rows)
+    nonfinite = ~jnp.all(jnp.isfinite(lengths))
+    directions, lengths = finite(directions), finite(lengths)
+    lengths = lengths * (1 / peak(lengths))
+    energy = stands_for * lengths**2
+    total = nonzero(jnp.sum(energy))
+    typical = jnp.sqrt(total / nonzero(jnp.sum(stands_for * jnp.sign(lengths))))
+    weights = row_weights(lengths, typical, noisy)
+    return Audit(numbers, directions, lengths, energy / total, weights, nonfinite)
+
+
+@stage("slots")
+def successive_projection(audit: Audit, k: Array, slots: int) -> Array:
+    """The anchors that SPA finds among the whole rows at hand, (slots,).
+
+    Noise can hide the weaker directions from a sketch while the anchors still stand out.
+    """
+    picks = pick_long_rows(audit.directions, audit.lengths, k, slots)
+    return jnp.where(picks >= 0, audit.numbers[picks], -1)
+
+
+def distances(directions: Array, anchors: Array) -> tuple[Array, Array]:
+    """The squared distances of unit rows from the span of the `anchors`, and from their cone."""
+    rays, coordinates, off = _split_by_span(directions, anchors)
+    _, residuals = nnls(rays, coordinates)
+    return off, _total(off, residuals)
+
+
+@stage()
+def span_of(anchors: Array) -> tuple[Array, Array]:
+    """An orthonormal basis of the anchors' span, with zero rows, and their unit rays in it."""
+    rays = normalize(finite(anchors))[0]
+    frame = frame_of_long(rays)
+    coordinates = inner(rays, frame)
+    used = jnp.max(jnp.abs(coordinates), axis=0) > 16 * epsilon(rays)
+    return jnp.where(used[:, None], frame, 0), jnp.where(used[None, :], coordinates, 0)
+
+
+@stage()
+def _split_by_span(directions: Array, anchors: Array) -> tuple[Array, Array, Array]:
+    basis, rays = span_of(anchors)
+    coordinates = inner(directions, basis)
+    return rays, coordinates, squares(directions - dot(coordinates, basis))
+
+
+@stage()
+def _total(off: Array, residuals: Array) -> Array:
+    return off + squares(residuals)
+
+
+@stage()
+def relative_residual(audit: Audit, off_cone: Array) -> Array:
+    """‖X − F @ anchors‖ / ‖X‖, from the second result of `distances`."""
+    return jnp.sqrt(dot(audit.shares, off_cone))
+
+
+@stage("wanted")
+def farthest(audit: Audit, squared: Array, wanted: int) -> tuple[Array, Array]:
+    """The rows with the largest weighted distances, and the first of those distances."""
+    scores = jnp.pad(squared * audit.weights**2, (0, max(wanted - len(squared), 0)))
+    scores, places = lax.top_k(scores, wanted)
+    return jnp.where(scores > 0, audit.numbers[places], -1), jnp.sqrt(scores[0])

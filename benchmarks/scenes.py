@@ -13,7 +13,7 @@ from sklearn.decomposition import NMF
 
 import qimch_jax as qimch
 from benchmarks import peers
-from benchmarks.common import Report, Row, load, parser, race, timed
+from benchmarks.common import Report, Row, load, parser, race, thinned, timed
 from qimch_jax.datasets import recovery_rate, spectral_angle
 
 SCENES = {"samson": "endmembers", "jasper": "endmembers", "hysu_large": "endmembers_field"}
@@ -94,11 +94,7 @@ def time_weights(library: np.ndarray) -> Row:
 
 
 def pick_minerals(library: np.ndarray, decibels: float) -> Row:
-    rays, kept = library / np.linalg.norm(library, axis=1, keepdims=True), [0]
-    for i, ray in enumerate(rays):
-        if (rays[kept] @ ray).max() < np.cos(np.radians(4.44)):
-            kept.append(i)
-    Y, rates, times = library[kept], [], []
+    Y, rates, times = thinned(library), [], []
     for seed in range(30):
         rng = np.random.default_rng(seed)
         truth = rng.choice(len(Y), 9, replace=False)

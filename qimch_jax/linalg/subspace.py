@@ -10,21 +10,22 @@ from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonze
 
 
 def orthonormalize(rows: Array, rounds: int = 1) -> Array:
-    """The orthonormal rows nearest to `rows` (Löwdin's method). Zero rows stay zero.
+    """Orthonormal rows with the span of `rows`, and then as many zero rows as those have.
 
     It needs only matrix products along the long axis, which is several times faster than a QR
-    factorisation. Each round divides the condition number by up to 1 / sqrt(8 eps).
+    factorisation. Each round divides the condition number by up to 1 / sqrt(8 eps). The rows
+    are left along the Gram matrix's axes: turning them back would spread the magnified rounding of
+    the weakest over all.
     """
 
     def step(_: Array, rows: Array) -> Array:
         gram = inner(rows, rows)
         length = jnp.diagonal(gram)
         scale = lax.rsqrt(nonzero(length))
-        gram = gram * scale[:, None] * scale[None, :] + jnp.diag((length == 0).astype(rows.dtype))
-        values, vectors = eigh(gram)
-        gain = lax.rsqrt(jnp.maximum(values, 8 * epsilon(rows) * values[-1]))
-        mixing = inner(vectors * gain[None, :], vectors) * scale[None, :]
-        return dot(jnp.where(length[:, None] > 0, mixing, 0), rows)
+        gram = gram * scale[:, None] * scale[None, :] - jnp.diag((length == 0).astype(rows.dtype))
+        values, vectors = eigh(-gram)  # the largest first, and the zero rows last
+        gain = lax.rsqrt(jnp.maximum(-values, 8 * epsilon(rows) * jnp.abs(values[0])))
+        return dot(vectors.T * jnp.where(values < 0.5, gain, 0)[:, None] * scale[None, :], rows)
 
     return fori_loop(0, rounds, step, rows)
 

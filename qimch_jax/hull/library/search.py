@@ -178,4 +178,5 @@ def _add_targets(targets: Array, rows: Array, kept: int) -> Array:
 @stage()
 def _pass_on_votes(picks: Array, owners: Array, votes: Array) -> Array:
     """Each of X's extremes gives its votes to the pick that it is mostly made of."""
-    return jnp.sum(jnp.where(picks[:, None] == owners[None, :], votes[None, :], 0), axis=1)
+    shares = votes / nonzero(jnp.sum(votes))  # a cover is beyond X in every projection
+    return jnp.sum(jnp.where(picks[:, None] == owners[None, :], shares[None, :], 0), axis=1)

@@ -15,12 +15,12 @@ from qimch_jax.sampling.draws import draw
 
 # Samples have this many rows, or fewer if that would be more entries than this.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 1024, 2**19
-_AUDITED_ROWS = 512  # unless the sample is the whole matrix
+_AUDITED_ROWS = 768  # unless the sample is the whole matrix
 # With these the divide step alone finds the anchors of the paper's data: each is drawn several
 # times, and both ends of p projections miss one of k with probability k · exp(−2p / k). Past the
 # caps it is cheaper to let repair find the last few.
-_DRAWS_PER_SLOT, _MAX_DRAWS = 48, 512
-_PROJECTIONS_PER_SLOT, _MAX_PROJECTIONS = 6, 96
+_DRAWS_PER_SLOT, _MAX_DRAWS = 32, 512
+_PROJECTIONS_PER_SLOT, _MAX_PROJECTIONS = 5, 96
 _SPARE_LANES_WIDTH = 4096  # columns up to which more probes are cheaper than idle lanes
 _SPOT_ROWS = 16
 
@@ -117,7 +117,7 @@ def draw_randomness(key: Array, plan: Plan) -> Randomness:
         "sample": (plan.samples,),
         "pilot": (plan.whole_rows,),
         "pool": (plan.draws,),
-        "accept": (plan.draws,),
+        "accept": (),
         "audit": (plan.audited,),
         "runs": (),
         "spot": (_SPOT_ROWS,),

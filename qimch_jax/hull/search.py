@@ -52,9 +52,7 @@ from qimch_jax.staging import stage
 
 # The gain in volume that earns another round: without noise, any that is not rounding.
 _EXACT_GAIN, _NOISY_GAIN = 1e-5, 0.02
-_MEMORY = (
-    4  # rounds for which extreme rows stay candidates, for fresh starts and for the choice of w
-)
+_MEMORY = 4  # rounds for which extreme rows stay candidates
 
 
 class _Pass(NamedTuple):

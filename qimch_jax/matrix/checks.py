@@ -121,4 +121,6 @@ def check_mask(where: Any, layout: tuple[int, ...]) -> Array | None:
             f"where must have one entry for each row, shape {layout[:-1]}, got shape {mask.shape}; "
             "reduce a mask of entries with .all(axis=-1)."
         )
-    return jnp.asarray(mask).reshape(rows)
+    return (
+        jax.device_put(mask.reshape(rows)) if isinstance(mask, np.ndarray) else mask.reshape(rows)
+    )

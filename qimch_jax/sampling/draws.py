@@ -29,10 +29,8 @@ def _draw(key: Array, number: Array, words: Any, normals: Any, dtype: Any) -> di
     total = cut + -(-sum(math.prod(shape) for _, shape in normals) // 2)
     bits = jax.random.bits(jax.random.fold_in(key, number), (total,), jnp.uint32)
     halves = lax.bitcast_convert_type(bits[cut:], jnp.int16).ravel()  # the generator is slow
-    gaussian = (math.sqrt(2) * lax.erf_inv((halves.astype(jnp.float32) + 0.5) / 2**15)).astype(
-        dtype
-    )
-    return _cut_up(bits, words) | _cut_up(gaussian, normals)
+    gaussian = math.sqrt(2) * lax.erf_inv((halves.astype(jnp.float32) + 0.5) / 2**15)
+    return _cut_up(bits, words) | _cut_up(gaussian.astype(dtype), normals)
 
 
 def uniform(words: Array, dtype: Any = jnp.float32) -> Array:
@@ -47,6 +45,11 @@ def stratify(words: Array) -> Array:
     """
     stretch = (2**32 - 1) // len(words)
     return lax.iota(jnp.uint32, len(words)) * np.uint32(stretch) + words % np.uint32(stretch)
+
+
+def golden_steps(word: Array, count: int) -> Array:
+    """Words that are each uniform if `word` is, and of which any run is spread evenly."""
+    return word + lax.iota(jnp.uint32, count) * np.uint32(2**32 * (math.sqrt(5) - 1) / 2)
 
 
 def below(words: Array, limit: Array | int) -> Array:

@@ -10,7 +10,7 @@ from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, squar
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.loops import blanks
 from qimch_jax.matrix.table import Table, top_rows
-from qimch_jax.sampling.draws import uniform
+from qimch_jax.sampling.draws import golden_steps, uniform
 from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
 from qimch_jax.staging import stage
@@ -49,7 +49,7 @@ def survey(
 
 @stage()
 def divide(
-    drawn: Array, rows: Array, sketch: Sketch, projections: Array, words: Array
+    drawn: Array, rows: Array, sketch: Sketch, projections: Array, word: Array
 ) -> tuple[Array, Array]:
     """Find the extreme row at both ends of each projection.
 
@@ -58,12 +58,12 @@ def divide(
         rows: (draws, width), their rows of the table. All projections share these proposals.
         sketch: whitens them. Its center is the w by which they are divided, to compare values.
         projections: (p, at least r), Gaussian: the B_t, in the whitened row space.
-        words: (draws,), random, for acceptance.
+        word: random, for acceptance.
 
     Returns:
         The direction of each end, (2p, r), and its winner, (2p,); -1 if no draw was accepted.
     """
-    chex.assert_equal_shape_prefix([drawn, rows, words], 1)
+    chex.assert_equal_shape_prefix([drawn, rows], 1)
     pool, center = sketch.whiten(rows), sketch.center
     directions = pool * jax.lax.rsqrt(nonzero(squares(pool)))[:, None]
     groups = min(_GROUPS, len(pool))
@@ -88,8 +88,10 @@ def divide(
 
     q = jax.vmap(estimate)(projections[:, : len(center)])
     # Rejection sampling: accepting a draw with probability cos² leaves draws from (Ṽ q̂)².
+    # A row's copies are neighbours, so evenly spread thresholds cannot all be high.
     cosines = inner(directions, q)
-    accepted = (uniform(words, pool.dtype)[:, None] < cosines**2).astype(pool.dtype)
+    thresholds = uniform(golden_steps(word, len(pool)), pool.dtype)
+    accepted = (thresholds[:, None] < cosines**2).astype(pool.dtype)
     counts = jnp.zeros_like(accepted).at[first].add(accepted, indices_are_sorted=True)
     # Squaring lost the sign, so query it: each end of a projection has its own winner.
     values = cosines * scales[:, None]

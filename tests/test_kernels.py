@@ -1,0 +1,124 @@
+"""The small routines under the search, against NumPy and SciPy."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from planted import distances, spa
+
+from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.sketch import fit_sketch
+from qimch_jax.linalg.volume import maximize_volume, pick_long_rows
+from qimch_jax.loops import when
+from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.split import Split
+from qimch_jax.sampling.inner_product import median_of_means
+from qimch_jax.sampling.prefix import draw_by_mass
+from qimch_jax.sampling.uniform import spread_rows
+
+
+def words(seed, count):
+    return np.random.default_rng(seed).integers(2**32, size=count, dtype=np.uint32)
+
+
+def test_a_branch_runs_under_vmap_only_if_some_member_needs_it():
+    runs = []
+
+    def double(x):
+        jax.debug.callback(lambda: runs.append(1))
+        return 2 * x
+
+    nested = jax.jit(jax.vmap(jax.vmap(lambda x: when(x > 0, double, x))))
+    x = -np.arange(1.0, 7).reshape(2, 3)
+    np.testing.assert_array_equal(nested(x), x)
+    jax.effects_barrier()
+    assert not runs
+    x[1, 2] = 5
+    np.testing.assert_array_equal(nested(x), np.where(x > 0, 2 * x, x))
+    jax.effects_barrier()
+    assert runs
+
+
+@pytest.mark.parametrize("share", [1, 0.3, 0.004])
+def test_spread_rows_are_even_over_the_visible_ones(share):
+    mask = np.random.default_rng(0).random(10_000) < share
+    visible, ones = np.flatnonzero(mask), jnp.ones((10_000, 1))
+    rows = np.asarray(spread_rows(Dense(ones, jnp.asarray(mask)), words(0, 100)))
+    if len(visible) < 100:
+        assert rows.tolist() == [*visible, *[-1] * (100 - len(visible))]
+    else:
+        places = np.searchsorted(visible, rows) / len(visible)
+        assert mask[rows].all() and np.all(np.abs(places - (np.arange(100) + 0.5) / 100) < 0.006)
+    if share == 1:
+        np.testing.assert_array_equal(rows, spread_rows(Dense(ones), words(0, 100)))
+
+
+@pytest.mark.parametrize("items", [1000, 100_000])
+def test_draws_follow_the_mass(items):
+    mass = np.random.default_rng(0).random(items).astype(np.float32) * (np.arange(items) % 3 > 0)
+    mass[[1, -2]] = 0.2 * mass.sum(), 0.1 * mass.sum()
+    drawn = np.asarray(draw_by_mass(jnp.asarray(mass), words(1, 20_000), Split()))
+    assert np.all(np.diff(drawn) >= 0) and np.all(mass[drawn] > 0)
+    shares = np.cumsum(np.bincount(drawn, minlength=items)) / len(drawn)
+    np.testing.assert_allclose(shares, np.cumsum(mass, dtype=float) / mass.sum(), atol=0.015)
+    assert (draw_by_mass(jnp.zeros(items), words(1, 8), Split()) == -1).all()
+
+
+def test_the_median_of_five_in_every_order():
+    orders = np.array(list(itertools.permutations(range(5))), np.float32).T
+    assert (median_of_means(orders) == 2).all()
+
+
+def test_no_single_swap_adds_volume():
+    for seed in range(5):
+        points = np.random.default_rng(seed).normal(size=(200, 6)).astype(np.float32)
+        points[:, 4:] = 0
+        picks, inverse, volume = jax.jit(maximize_volume)(
+            points, np.ones(200, "f4"), np.ones(200, bool), 4, bool(seed % 2)
+        )
+        assert (picks[4:] == -1).all()
+        coordinates = np.linalg.solve(points[picks[:4], :4].T, points[:, :4].T)
+        assert volume == pytest.approx(np.linalg.slogdet(points[picks[:4], :4])[1], abs=1e-4)
+        assert np.abs(coordinates).max() < 1.0001
+        np.testing.assert_allclose(inverse[:4] @ points.T, coordinates, atol=1e-4)
+
+
+def test_successive_projection_is_pivoted_qr():
+    rows = np.random.default_rng(0).random((300, 50)).astype(np.float32)
+    lengths = np.linalg.norm(rows, axis=1)
+    picks = jax.jit(pick_long_rows, static_argnums=3)(rows / lengths[:, None], lengths, 6, 8)
+    assert set(picks.tolist()) == {*spa(rows, 6), -1}
+
+
+@pytest.mark.parametrize("rank", [3, 7])
+def test_nnls_for_dependent_rays_and_for_independent_ones(rank):
+    rng = np.random.default_rng(0)
+    rays, targets = (rng.normal(size=(n, 7)).astype("f4") / 3 for n in (7, 300))
+    rays = np.abs(rays) * (np.arange(7) < rank)[None, :] + np.eye(7, dtype="f4") * (rank == 7)
+    weights, residuals = nnls(rays, targets)
+    assert (weights >= 0).all()
+    np.testing.assert_allclose(residuals, targets - weights @ rays, atol=1e-5)
+    np.testing.assert_allclose(
+        np.linalg.norm(residuals, axis=1), distances(targets, rays), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("columns", [40, 3000])
+def test_the_sketch_finds_the_rank_the_span_and_the_noise(columns):
+    rng = np.random.default_rng(0)
+    basis = rng.normal(size=(4, columns))
+    rows = rng.normal(size=(256, 4)) @ basis
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    probes = rng.normal(size=(8, columns)).astype("f4")
+
+    embedding, sketch = fit_sketch(rows.astype("f4"), words(0, 256), probes, 6, 8, 1e-4)
+    assert sketch.rank == 4 and not sketch.noisy and not embedding[4:8].any()
+    np.testing.assert_allclose(np.linalg.norm(rows @ embedding[:8].T, axis=1), 1, atol=1e-5)
+    assert np.abs(rows @ embedding[8:].T).max() < 1e-5
+
+    deviation = 0.02 / columns**0.5
+    rows += deviation * rng.normal(size=rows.shape)
+    _, sketch = fit_sketch(rows.astype("f4"), words(0, 256), probes, 4, 8, 1e-4)
+    assert sketch.noisy and sketch.deviation == pytest.approx(deviation, rel=0.15)

@@ -15,6 +15,7 @@ from qimch_jax.lockstep import agree
 T = TypeVar("T")
 
 NO: Any = np.False_
+YES: Any = np.True_
 ZERO: Any = np.int32(0)
 
 _staged = jax.jit(lambda: 0)

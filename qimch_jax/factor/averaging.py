@@ -74,7 +74,7 @@ def average_near_anchors(
     given, moved = matrix.take(anchors), transform.of(matrix)
     fixed = lax.stop_gradient(moved) if is_traced(moved) else moved
     embedding, sketch = _sketch(key, fixed, anchors, k)
-    span, points = agree(_span(embedding, given, anchors, transform, len(sketch.center)))
+    span, points = agree(_span(embedding, given, anchors, transform, sketch.size))
 
     shift = partial(_compiled_shift if fixed.traced else _mean_shift, fixed, span, points, sketch)
     nothing = (

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.hull.plan import Plan
-from qimch_jax.loops import NO, ZERO, blanks, choose, constant
+from qimch_jax.loops import NO, YES, ZERO, blanks, choose, constant
 from qimch_jax.staging import stage
 
 
@@ -22,8 +22,8 @@ class Answer(NamedTuple):
     settled: Array  # whether repair ended before its limit
     nonfinite: Array
     empty: Array
-    rank: Array  # of the anchors
-    columns: Array  # in which the sample is not all zero
+    rank: Array  # of the sketch, or with a separate Y of the anchors
+    columns: Array  # the number in which the sample is not all zero
     noisy: Array  # whether X has more than k directions
     clear: Array  # whether it has k, each well above the tolerance
     suspects: Array  # the rows that the anchors fit worst
@@ -50,7 +50,7 @@ def no_answer(plan: Plan) -> Answer:
         clear=NO,
         suspects=blanks(plan.suspects),
         passes=ZERO,
-        unfinished=~NO,
+        unfinished=YES,
     )
 
 

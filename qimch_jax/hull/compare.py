@@ -11,16 +11,16 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.stages.residual import (
     Audit,
     choose_rows,
-    distances,
     farthest,
     make_audit,
     relative_residual,
 )
 from qimch_jax.hull.stages.verify import PROBE_MARGIN
+from qimch_jax.linalg.distance import distances
 from qimch_jax.linalg.products import arange, argmax
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, choose, repeat
+from qimch_jax.loops import NO, YES, choose, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.staging import stage
@@ -39,13 +39,13 @@ def draw_audit(
     words: Array,
     plan: Plan,
 ) -> Audit:
-    """All rows of X if they are few, and otherwise those of `choose_rows`, which see."""
+    """All rows of X if they are few, and otherwise the rows that `choose_rows` draws."""
     noisy = NO if sketch is None else sketch.noisy
     if X.shape[0] <= len(words):
         return make_audit(X.take_all(), None, importance, noisy)
-    rank = min(plan.slots, X.shape[1]) if sketch is None else len(sketch.center)
+    size = min(plan.slots, X.shape[1]) if sketch is None else sketch.size
     numbers, stands_for = choose_rows(
-        table, vertices, wanted, sketch, importance, words, rank, plan.suspects
+        table, vertices, wanted, sketch, importance, words, size, plan.suspects
     )
     return make_audit(X.take(numbers), numbers, stands_for, noisy)
 
@@ -78,8 +78,8 @@ def _line_up(cone: Answer, affine: Answer, spa: Array, audit: Audit) -> _Compari
         nonfinite=audit.nonfinite,
         empty=jnp.max(audit.lengths) == 0,
     )
-    settled = jnp.stack([cone.settled, affine.settled, ~NO])
-    return _Comparison(unmeasured, sets, settled, ~repeated, cone.anchors, ~NO)
+    settled = jnp.stack([cone.settled, affine.settled, YES])
+    return _Comparison(unmeasured, sets, settled, ~repeated, cone.anchors, YES)
 
 
 def _step(X: Matrix, audit: Audit, sketch: Sketch, plan: Plan, state: _Comparison) -> _Comparison:
@@ -102,8 +102,8 @@ def _judge(
 ) -> _Comparison:
     """Keep the current set if its loss is the least so far, and turn to the next.
 
-    The loss is the squared residual, plus the worst row as one of the sketch's `samples`. So a
-    lone row that the anchors miss counts here as it would there.
+    loss = residual² + max(weighted distance from the cone)² / samples. The second term keeps a
+    lone anchor, which adds little to the residual, as heavy as one row is in the sketch's sample.
     """
     turn, residual = argmax(state.waiting), relative_residual(audit, off_cone)
     new = state.best._replace(

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.convex import lift_sample
-from qimch_jax.hull.stages.residual import distances, make_audit, relative_residual
+from qimch_jax.hull.stages.residual import make_audit, relative_residual
+from qimch_jax.linalg.distance import distances
 from qimch_jax.loops import NO
 from qimch_jax.matrix.sample import Sample, growth
 

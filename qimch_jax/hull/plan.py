@@ -8,9 +8,9 @@ from jax import Array
 
 from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
 from qimch_jax.hull.methods import Sketched, Tuned
-from qimch_jax.hull.stages.columns import RUN_WIDTH
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.loops import ZERO
+from qimch_jax.sampling.columns import RUN_WIDTH
 from qimch_jax.sampling.draws import draw
 
 # Samples have this many rows, or fewer if that would be more entries than this.
@@ -97,11 +97,11 @@ def make_plan(
 
 
 class Randomness(NamedTuple):
-    """All random numbers of a search. Every pass uses the same, with other rows in its sample."""
+    """All random numbers of a search, Gaussian or as words (random uint32). Passes share them."""
 
     sample: Array  # words that choose the rows of the sample, and start subspace iteration
     pilot: Array  # ... the rows from which column units are judged
-    pool: Array  # ... the draws from Ṽ
+    draws: Array  # ... the draws from Ṽ
     accept: Array  # ... which draws the rejection step accepts
     audit: Array  # ... the rows on which a residual is estimated
     runs: Array  # ... the runs of columns
@@ -116,7 +116,7 @@ def draw_randomness(key: Array, plan: Plan) -> Randomness:
     words = {
         "sample": (plan.samples,),
         "pilot": (plan.whole_rows,),
-        "pool": (plan.draws,),
+        "draws": (plan.draws,),
         "accept": (),
         "audit": (plan.audited,),
         "runs": (),

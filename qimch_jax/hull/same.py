@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.loops import NO, ZERO, when
+from qimch_jax.loops import YES, ZERO, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -14,7 +14,7 @@ _COMPARED_ROWS = 64
 def differ(key: Array, X: Matrix, Y: Matrix, rows: Array, *, read_all: bool) -> Array:
     """Whether X and Y differ in `rows` or in a sample; if `read_all`, in a random projection."""
     if X.shape != Y.shape or (read_all and X.split != Y.split):
-        return ~NO
+        return YES
     normals = {"probe": (1, X.shape[1])}
     random = draw(key, ZERO - 1, {"rows": (_COMPARED_ROWS,)}, normals, X.dtype)
     rows = jnp.concatenate([rows, spread_rows(Y, random["rows"])])

@@ -2,20 +2,30 @@
 
 One pass takes the paper's steps, and then checks them:
 
-1. Sketch. A sample of rows gives a basis of the row space, and Gaussian probes off it.
-2. Project. One product with the matrix gives the table: a few numbers for each row.
-3. Divide. Each of p random projections elects its extreme rows, by sampling.
+1. Sketch. A sample of rows gives a basis of the row space, and a few probes: random directions
+   off that space, which measure how far a row is from it.
+2. Project. One product with the matrix gives the table: each row's coordinates and probes.
+3. Divide. Each of p random projections elects its extreme rows, the winners, by sampling.
 4. Conquer. Among the winners, the rows that span the most volume become the anchors.
 5. Verify and repair. The coordinates of all rows in the anchors bound their distance from the
-   cone, and show better anchors. Steps 4 and 5 repeat until there are none.
-6. Cover. Rows that the bound does not clear are fitted exactly. A cone that has more sides than
-   dimensions gains anchors here.
-7. Residual. Without a certificate, the anchors compete on whole rows with two sets that suit noise.
+   cone, and show better candidates. Steps 4 and 5 repeat until there are none.
 
-If step 7 finds rows far off the anchors' span, the next pass has them in its sample.
+If the sketch has rank k or less, X may lie in a cone exactly, and the aim is a certificate: a
+check that every row is within the tolerance of the cone. Step 5 usually gives it. If not:
 
-This file only steers. Its loops, `repeat` and `when`, are compiled under `jit` and run in Python
-outside it, where a stage that the data does not need is never compiled.
+6. Cover. Rows that the bound does not clear are fitted by non-negative least squares. A cone with
+   more extreme rays than its rank gains its other anchors here.
+
+If the sketch has more than k directions, through noise or too small a k, it is called noisy. Then,
+or if step 6 fails, the aim is the least residual:
+
+7. Compare. The anchors compete, on whole rows, with two sets that suit noise: the largest simplex
+   in an affine plane (as in N-FINDR), and the picks of the successive projection algorithm (SPA).
+   Rows far off the best set's span are suspects, which the next pass takes into its sample.
+
+This file only steers. `repeat` and `when` are compiled under `jit` and run in Python outside it,
+where a stage that the data does not need is never compiled. `agree` does nothing on one device; on
+several, it gives all of them the same value. Arrays of row numbers hold -1 for no row.
 """
 
 from functools import partial
@@ -44,15 +54,15 @@ from qimch_jax.hull.stages.verify import verify
 from qimch_jax.linalg.products import nonzero
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, ZERO, blanks, constant, repeat, when
+from qimch_jax.loops import NO, YES, ZERO, blanks, constant, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.sampling.uniform import put_rows, spread_rows
 from qimch_jax.staging import stage
 
-# The gain in volume that earns another round: without noise, any that is not rounding.
-_EXACT_GAIN, _NOISY_GAIN = 1e-5, 0.02
-_MEMORY = 4  # rounds for which extreme rows stay candidates
+# The share of volume that a swap must add to earn another round. Without noise, that is anything
+# above rounding. With noise, and for a fresh start, small gains say nothing of better anchors.
+_EXACT_GAIN, _CLEAR_GAIN = 1e-5, 0.02
 
 
 class _Pass(NamedTuple):
@@ -60,26 +70,26 @@ class _Pass(NamedTuple):
 
     X: Matrix
     plan: Plan
-    sample: Array  # row numbers, as are the last two
     sketch: Sketch
     table: Table
-    winners: Array
-    outliers: Array
+    sample: Array  # the rows from which the sketch was made
+    winners: Array  # the rows that the projections elected
+    high_leverage: Array  # rows that are often anchors, whether or not they were drawn
 
 
 class _Round(NamedTuple):
     """The state of steps 4 and 5."""
 
     number: Array
-    resume: Array  # whether it begins from these anchors, and not afresh
-    geometry: Geometry
+    geometry: Geometry  # in which volume is measured
     anchors: Array  # (r,)
     volume: Array  # its logarithm
     gain: Array  # the factor by which the best swap would grow it
-    extremes: Array  # the rows that the last few rounds nominated
+    extremes: Array  # the rows with the highest and the lowest of each coordinate in the anchors
     distance_bounds: Array  # for each block of the table
     covered: Array  # whether all of those are within the tolerance
-    settled: Array
+    resume: Array  # whether the next round swaps from these anchors, or else starts afresh
+    settled: Array  # whether no further round is needed
 
 
 def search(X: Matrix, plan: Plan, random: Randomness, importance: Array | None) -> Answer:
@@ -93,7 +103,7 @@ def search(X: Matrix, plan: Plan, random: Randomness, importance: Array | None) 
 def _pass(
     X: Matrix, plan: Plan, random: Randomness, importance: Array | None, best: Answer
 ) -> Answer:
-    # 1. Sketch
+    # 1. Sketch. The sketched method also picks the runs of columns that it will read.
     sample = spread_rows(X, random.sample)
     if len(sample) < X.shape[0]:
         sample = put_rows(sample, best.suspects, best.anchors)
@@ -103,49 +113,45 @@ def _pass(
     table = Table(X.project(embedding, runs), X.split)
 
     # 3. Divide
-    outlying = plan.max_rounds > 0 and not plan.sees_all
-    drawn, pool, outliers, nonfinite = survey(table, sketch, random.pool, outlying)
-    directions, winners = divide(drawn, pool, sketch, random.projections, random.accept)
-    this = _Pass(X, plan, sample, sketch, table, winners, outliers)
+    ranks_rows = plan.max_rounds > 0 and not plan.sees_all
+    drawn, drawn_rows, high_leverage, nonfinite = survey(table, sketch, random.draws, ranks_rows)
+    directions, winners = divide(drawn, drawn_rows, sketch, random.projections, random.accept)
+    this = _Pass(X, plan, sketch, table, sample, winners, high_leverage)
 
     # 4 and 5. Conquer, verify and repair
-    no_extremes = blanks(_MEMORY * 2 * len(sketch.center))
-    cone = _repair(this, cone_geometry(sketch), no_extremes, is_cone=True)
-    answer, uncleared = _first_answer(no_answer(plan), cone, sketch, pool, nonfinite)
+    found = _conquer_and_repair(this, cone_geometry(sketch), blanks(2 * sketch.size), is_cone=True)
+    answer, uncleared = _first_answer(no_answer(plan), found, sketch, drawn_rows, nonfinite)
 
     # 6. Cover
-    answer = when(uncleared, partial(_cover, this, cone), answer)
+    answer = when(uncleared, partial(_cover, this, found), answer)
     holds = answer.certified
-    if plan.runs:  # only some columns were read
+    if plan.runs:  # the certificate is of some columns only, so try it on a few whole rows
         fits, misfit = fits_whole_rows(X, table, sketch, answer.anchors, plan, random)
         answer, holds = answer._replace(residual=misfit), holds & fits
 
-    # 7. Residual
-    answer = when(
-        ~(holds | nonfinite),
-        partial(_residual, this, cone.extremes, random.audit, importance),
-        answer,
-    )
+    # 7. Compare
+    compare = partial(_compare, this, found.extremes, random.audit, importance)
+    answer = when(~(holds | nonfinite), compare, answer)
 
     _, rows = gather(table, sketch, winners, answer.anchors)
-    answer = answer._replace(votes=count_votes(directions, rows, cone.geometry))
+    answer = answer._replace(votes=count_votes(directions, rows, found.geometry))
     # While the rank is below k there is no noise, and a row off the span is a missing anchor.
     return answer if plan.sees_all else keep_better(best, answer, persist=sketch.rank < plan.k)
 
 
-def _repair(this: _Pass, geometry: Geometry, extremes: Array, is_cone: bool) -> _Round:
-    """Conquer and verify, until neither a swap nor a fresh start adds volume."""
-    plan, rank = this.plan, len(this.sketch.center)
+def _conquer_and_repair(this: _Pass, geometry: Geometry, extremes: Array, is_cone: bool) -> _Round:
+    """Round 0 conquers and verifies. Each later round does so again, with better candidates."""
+    plan = this.plan
     start = _Round(
         number=ZERO,
-        resume=NO,
         geometry=geometry,
-        anchors=blanks(rank),
+        anchors=blanks(this.sketch.size),
         volume=constant((), -np.inf, plan.dtype),
         gain=constant((), np.inf, plan.dtype),
         extremes=extremes,
         distance_bounds=constant(this.table.num_blocks, np.inf, plan.dtype),
         covered=NO,
+        resume=NO,
         settled=NO,
     )
     one_round = partial(_round, this, geometry, is_cone)
@@ -154,7 +160,7 @@ def _repair(this: _Pass, geometry: Geometry, extremes: Array, is_cone: bool) -> 
 
 def _round(this: _Pass, geometry: Geometry, is_cone: bool, last: _Round) -> _Round:
     plan, sketch, table = this.plan, this.sketch, this.table
-    candidates = last.anchors, last.extremes, this.winners, this.outliers, this.sample
+    candidates = last.anchors, last.extremes, this.winners, this.high_leverage, this.sample
     numbers, rows = gather(table, sketch, *candidates)
     if is_cone:  # signed rows can point away from the mean
         mend = partial(with_positive_w, rows, sketch)
@@ -165,90 +171,83 @@ def _round(this: _Pass, geometry: Geometry, is_cone: bool, last: _Round) -> _Rou
     )
 
     def adopt(state: _Round) -> _Round:
-        gain, extremes, bounds, covered = verify(
-            table, sketch, geometry, anchors, inverse, state.extremes, plan.tolerance
-        )
-        found = anchors, volume, gain, extremes, bounds, covered
-        return _Round(state.number, state.resume, geometry, *found, settled=NO)
+        verdict = verify(table, sketch, geometry, anchors, inverse, plan.tolerance)
+        return _Round(state.number, geometry, anchors, volume, *verdict, resume=NO, settled=NO)
 
-    better = _is_better(anchors, volume, last)
-    new = when(better, adopt, last._replace(geometry=geometry))
-    number, resume, settled = _what_next(new, better, sketch.noisy if is_cone else ~NO)
+    moved = _is_better(anchors, volume, last)
+    new = when(moved, adopt, last._replace(geometry=geometry))
+    number, resume, settled = _what_next(new, last.resume, moved, sketch.noisy if is_cone else YES)
     return new._replace(number=number, resume=resume, settled=settled)
 
 
 @stage()
 def _is_better(anchors: Array, volume: Array, last: _Round) -> Array:
-    """Only a fresh start can lose volume. Otherwise any change is a gain, even if w has changed."""
+    """Swaps only add volume, so any change is better. A fresh start has to beat the last volume."""
     changed = jnp.any(jnp.sort(anchors) != jnp.sort(last.anchors))
-    grew = volume > last.volume + _NOISY_GAIN
+    grew = volume > last.volume + _CLEAR_GAIN
     return (last.number == 0) | (changed & (last.resume | grew))
 
 
 @stage()
-def _what_next(new: _Round, moved: Array, noisy: Array) -> tuple[Array, Array, Array]:
+def _what_next(
+    new: _Round, resumed: Array, moved: Array, noisy: Array
+) -> tuple[Array, Array, Array]:
     """The next round's number, whether it resumes, and whether there is no need for it.
 
-    Unless the rows fill a simplex, volume has local maxima. So from each, the search starts afresh
-    among the rows nominated so far, and ends when that finds no higher one.
+    - While a swap would add volume, the next round resumes from these anchors.
+    - At a maximum it starts afresh, since there may be a higher one unless rows fill a simplex.
+    - The search stops when it has covered every row, or when a fresh start found nothing better.
     """
-    at_maximum = ~moved | (new.gain <= 1 + jnp.where(noisy, _NOISY_GAIN, _EXACT_GAIN))
+    at_maximum = ~moved | (new.gain <= 1 + jnp.where(noisy, _CLEAR_GAIN, _EXACT_GAIN))
     # Copies of an anchor that differ by rounding could keep a covered search going.
-    done = new.covered & (at_maximum | (new.number >= 2))
-    return new.number + 1, ~at_maximum, done | ~(new.resume | moved)
+    covered = new.covered & (at_maximum | (new.number >= 2))
+    restart_failed = ~resumed & ~moved
+    return new.number + 1, ~at_maximum, covered | restart_failed
 
 
 @stage()
 def _first_answer(
-    blank: Answer, cone: _Round, sketch: Sketch, pool: Array, nonfinite: Array
+    blank: Answer, found: _Round, sketch: Sketch, drawn_rows: Array, nonfinite: Array
 ) -> tuple[Answer, Array]:
-    """The cone's anchors, and whether an exact check could yet certify them."""
+    """The anchors so far, and whether step 6 could give a certificate that the bound did not."""
     exact = ~sketch.noisy & ~nonfinite
-    off_span = jnp.sum(pool[:, len(sketch.center) :] ** 2) / nonzero(jnp.sum(pool**2))
+    off_span = jnp.sum(drawn_rows[:, sketch.size :] ** 2) / nonzero(jnp.sum(drawn_rows**2))
     answer = blank._replace(
-        anchors=jnp.concatenate([cone.anchors, blank.anchors[len(cone.anchors) :]]),
-        residual=jnp.sqrt(off_span),  # if they are certified, nothing else is left
+        anchors=jnp.concatenate([found.anchors, blank.anchors[sketch.size :]]),
+        residual=jnp.sqrt(off_span),  # if the anchors are certified, nothing else is left
         loss=jnp.zeros_like(off_span),
-        certified=exact & cone.covered,
-        settled=cone.settled,
+        certified=exact & found.covered,
+        settled=found.settled,
         nonfinite=nonfinite,
-        empty=cone.covered & (sketch.rank == 0),
+        empty=found.covered & (sketch.rank == 0),
         rank=sketch.rank,
         columns=sketch.columns,
         noisy=sketch.noisy,
         clear=sketch.clear,
         unfinished=NO,
     )
-    return answer, exact & ~cone.covered
+    return answer, exact & ~found.covered
 
 
-def _cover(this: _Pass, cone: _Round, answer: Answer) -> Answer:
-    plan = this.plan
-    anchors, holds = cover(
-        this.table,
-        this.sketch,
-        cone.geometry,
-        cone.anchors,
-        cone.distance_bounds,
-        plan.k,
-        plan.slots,
-        plan.tolerance,
-        grows=plan.max_rounds > 0,
-    )
+def _cover(this: _Pass, found: _Round, answer: Answer) -> Answer:
+    plan, start = this.plan, (this.sketch, found.geometry, found.anchors, found.distance_bounds)
+    grows = plan.max_rounds > 0
+    anchors, holds = cover(this.table, *start, plan.k, plan.slots, plan.tolerance, grows)
     return answer._replace(anchors=anchors, certified=holds)
 
 
-def _residual(
+def _compare(
     this: _Pass, extremes: Array, words: Array, importance: Array | None, cone: Answer
 ) -> Answer:
-    """Compare the cone's anchors with the affine geometry's and SPA's, on the same whole rows."""
+    """Of the cone's anchors, the affine geometry's and SPA's, keep those that fit X best."""
     X, plan, sketch, table = this.X, this.plan, this.sketch, this.table
     # Rows of rank below k have no noise, so no geometry but the cone's can be right.
     affine = cone
-    if len(sketch.center) == plan.slots:
+    if sketch.size == plan.slots:
         affine = when(sketch.rank == plan.k, partial(_in_affine_geometry, this, extremes), cone)
 
-    wanted = cone.anchors, affine.anchors, this.outliers
+    # The audit is the whole rows on which all three are measured. It must hold their anchors.
+    wanted = cone.anchors, affine.anchors, this.high_leverage
     audit = draw_audit(X, table, table.take(cone.anchors), wanted, sketch, importance, words, plan)
     spa = cone.anchors
     if plan.max_rounds > 0:
@@ -258,5 +257,6 @@ def _residual(
 
 def _in_affine_geometry(this: _Pass, extremes: Array, cone: Answer) -> Answer:
     _, sample = gather(this.table, this.sketch, this.sample)
-    found = _repair(this, agree(affine_geometry(sample, this.sketch)), extremes, is_cone=False)
+    geometry = agree(affine_geometry(sample, this.sketch))
+    found = _conquer_and_repair(this, geometry, extremes, is_cone=False)
     return cone._replace(anchors=found.anchors, settled=found.settled)

@@ -5,19 +5,14 @@ from jax import Array
 
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.plan import Plan, Randomness
-from qimch_jax.hull.stages.columns import (
-    choose_runs,
-    first_runs,
-    pilot_rows,
-    positions,
-    spot_check,
-)
 from qimch_jax.hull.stages.conquer import gather
+from qimch_jax.hull.stages.residual import spot_check
 from qimch_jax.linalg.sketch import Sketch, fit_sketch
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import when
 from qimch_jax.matrix.base import Matrix, Runs
 from qimch_jax.matrix.table import Table
+from qimch_jax.sampling.columns import choose_runs, first_runs, pilot_rows, positions
 from qimch_jax.sampling.uniform import spread_rows, take_spread
 
 

@@ -1,4 +1,7 @@
-"""The methods that verify and repair: what they search, in which units, and what they claim."""
+"""Around the search: which rows it reads, in which units, and what its answer may claim.
+
+The "tuned" methods are those that verify and repair, as opposed to the published ones.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +24,7 @@ from qimch_jax.hull.solution import Solution, make_solution, make_status
 from qimch_jax.hull.units import Trials
 from qimch_jax.linalg.products import count
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, ZERO, constant, repeat, when
+from qimch_jax.loops import NO, YES, ZERO, constant, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import Sample, take_sample
 from qimch_jax.matrix.transformed import Transform
@@ -111,7 +114,8 @@ def _no_trials(call: _Call) -> Trials:
     ones = constant(call.X.shape[1], 1, call.X.dtype)
     offset = 0 * ones if call.convex else None
     height = ones[0] if call.convex and not call.plan.runs else None
-    return Trials(no_answer(call.plan), Transform(ones, offset, height), NO, NO, ~NO, ZERO, ones)
+    answer, transform = no_answer(call.plan), Transform(ones, offset, height)
+    return Trials(answer, transform, rescaled=NO, hides=NO, goes_on=YES, units=ZERO, scale=ones)
 
 
 def _choose_units(call: _Call, trials: Trials) -> Trials:
@@ -119,9 +123,7 @@ def _choose_units(call: _Call, trials: Trials) -> Trials:
     pilot = take_sample(X, spread_rows(X, call.random.pilot))
     anchors = _anchor_rows(call, trials.answer)
     scale, rows = units.equal_units(pilot, anchors, X.real_columns, plan.tolerance, call.convex)
-    temper = partial(
-        units.tempered_units, rows, tolerance=plan.tolerance, slots=bucket_slots(plan.slots)
-    )
+    temper = partial(units.tempered_units, rows, slots=bucket_slots(plan.slots))
     return units.try_units(trials, agree(when(trials.units == units.TEMPERED, temper, scale)))
 
 

@@ -26,8 +26,7 @@ GIVEN, EQUAL, TEMPERED = range(3)
 
 # Columns within this factor of each other cost less than a digit of the condition number.
 _UNEVEN = 8
-# In tolerances: a residual under which faint columns may hide, and noise that does no harm.
-_HIDES, _HARMLESS = 16, 1 / 64
+_HIDES = 16  # tolerances; a residual under which faint columns may hide
 
 
 class Trials(NamedTuple):
@@ -50,13 +49,15 @@ def record_trial(
     best, found = trials.answer, count(new.anchors >= 0)
     given, equal = trials.units == GIVEN, trials.units == EQUAL
     hides = jnp.where(given, new.residual <= _HIDES * tolerance, trials.hides)
-    # Noise in a few directions is held by many dependent rays, or by two if it is all that varies.
-    # Where no column repeats the others, nothing tells noise from signal, and it counts as signal.
+    # Equal units can blow up a column of noise, and a cone can then be certified around it. The
+    # signs are more anchors than rank, or a rank of two. But if the rank is the number of columns,
+    # nothing tells noise from signal, and it counts as signal.
     may_be_noise = (new.rank < new.columns) & ((new.rank < found) | (new.rank <= 2))
     holds = new.certified & (new.residual <= tolerance)
     exact = holds & ~(equal & hides & may_be_noise)
 
-    # Noise says how much each column counts, and k clear anchors leave no slot to fill.
+    # The given units are final if noise shows in them, since it says how much each column counts,
+    # or if they yield k well separated anchors.
     final = new.noisy | new.nonfinite | new.empty | (holds & new.clear & (found == k))
     confirms = best.certified & jnp.all(jnp.sort(new.anchors) == jnp.sort(best.anchors))
     wins = given | ((exact | ~equal) & ~confirms & ~new.nonfinite)
@@ -86,10 +87,10 @@ def equal_units(
 
 
 @stage("slots")
-def tempered_units(rows: Array, scale: Array, tolerance: float, slots: int) -> Array:
+def tempered_units(rows: Array, scale: Array, slots: int) -> Array:
     """From equal units, those that leave the noise in `rows` small."""
     group = min(max(2 * slots + 8, 32), rows.shape[1])  # enough to predict a column of rank k
-    return temper(rows, scale, _HARMLESS * tolerance, group)
+    return temper(rows, scale, group)
 
 
 @stage()

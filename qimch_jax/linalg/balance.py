@@ -1,5 +1,7 @@
 """Scales that bring the columns of a sample to one size, and how far noise lets them go."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,12 @@ _MAX_STEPS, _SETTLED = 64, 1.1  # of Sinkhorn's iteration; a step's factor at wh
 _MAX_OCTAVES = 100  # between two scales; float32 has 127 above one
 # A column is all noise if the others explain less than half of its variance.
 _UNEXPLAINED = 0.5
+
+
+class _Sinkhorn(NamedTuple):
+    gains: Array  # of the columns' energies
+    moving: Array
+    steps: Array
 
 
 @jax.jit
@@ -30,14 +38,16 @@ def equilibrate(rows: Array, empty_scale: float) -> Array:
     in_row, in_column = dot(jnp.sign(energy), jnp.ones_like(totals)), dot(ones, jnp.sign(energy))
     seen = in_column > 0
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(state: _Sinkhorn) -> _Sinkhorn:
         gains, _, steps = state
         row_gains = in_row / nonzero(dot(energy, gains))
         new = jnp.where(seen, in_column / nonzero(dot(row_gains, energy)), 1)
-        return new, jnp.max(jnp.maximum(new / gains, gains / new)) > _SETTLED**2, steps + 1
+        return _Sinkhorn(
+            new, jnp.max(jnp.maximum(new / gains, gains / new)) > _SETTLED**2, steps + 1
+        )
 
-    start = jnp.ones_like(totals), jnp.asarray(True), jnp.int32(0)
-    gains = while_loop(lambda s: s[1] & (s[2] < _MAX_STEPS), step, start)[0]
+    start = _Sinkhorn(jnp.ones_like(totals), jnp.asarray(True), jnp.int32(0))
+    gains = while_loop(lambda s: s.moving & (s.steps < _MAX_STEPS), step, start).gains
     octaves = jnp.log2(gains) / 2 - jnp.log2(totals)
     octaves = jnp.where(seen, octaves - jnp.min(jnp.where(seen, octaves, jnp.inf)), 0)
     highest = jnp.maximum(jnp.max(octaves), jnp.log2(empty_scale).astype(rows.dtype))
@@ -45,12 +55,12 @@ def equilibrate(rows: Array, empty_scale: float) -> Array:
 
 
 @jax.jit(static_argnames="group")
-def temper(rows: Array, scale: Array, negligible: float, group: int) -> Array:
+def temper(rows: Array, scale: Array, group: int) -> Array:
     """`scale`, lowered toward 1 for each column whose noise it would blow up.
 
     A column's noise is what regression on the others, `group` columns at a time, leaves of it.
-    It may be raised to the share that the cleanest quarter of the columns have, or to a
-    `negligible` share. A column that holds only noise is not raised at all.
+    It may be raised to the share that the cleanest quarter of the columns have. A column that
+    holds only noise is not raised at all.
     """
     rows = normalize(rows * scale[None, :])[0]
     present = squares(rows) > 0
@@ -60,7 +70,7 @@ def temper(rows: Array, scale: Array, negligible: float, group: int) -> Array:
     has_signal = noise**2 < _UNEXPLAINED * variance * jnp.sign(squares(columns))
 
     level = jnp.sort(jnp.where(has_signal, noise, 1))[count(has_signal) // 4]
-    share = jnp.minimum(jnp.maximum(level, negligible) / nonzero(noise), 1)
+    share = jnp.minimum(level / nonzero(noise), 1)
     return _power_of_two(jnp.where(has_signal, jnp.log2(scale * share), 0))
 
 

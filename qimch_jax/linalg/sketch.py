@@ -17,7 +17,6 @@ from qimch_jax.linalg.products import (
     count,
     dot,
     einsum,
-    epsilon,
     finite,
     inner,
     nonzero,
@@ -35,8 +34,8 @@ OVERSAMPLING = 6
 NEGLIGIBLE = 1 / 8
 """A share of the tolerance. A direction in which no row has more does not count toward the rank."""
 
-# Steps of subspace iteration, unless the first leaves nothing but this many rounding units.
-_QUIET_STEPS, _NOISY_STEPS, _ROUNDING = 2, 3, 8
+_NOISY_STEPS = 3  # of subspace iteration. Without noise the first is exact
+_SOFTNESS = 2.0  # rows count as no fainter than this many times the noise
 _CLEAR = 10  # tolerances; the weakest direction's least share of the strongest
 _MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
 _SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
@@ -46,19 +45,30 @@ class Sketch(NamedTuple):
     """What is known of the projected rows z = x @ embedding.T.
 
     A row z holds r coordinates in an orthonormal basis, then probes, whose length estimates its
-    distance from the span. All are scaled so that the longest sampled row has length 1.
+    distance from the span. All are scaled so that the longest sampled row has length 1. The row's
+    whitened coordinates are u = z[:r] * whitening.
     """
 
     rank: Array  # at most k; the coordinates past it are zero
     noisy: Array  # whether the sample has more than k directions
     whitening: Array  # (r,), makes each coordinate about 1 on a typical row
-    center: Array  # (r,), the mean direction, as a whitened w with w·z about 1 on a typical row
+    w: Array  # (r,), u·w is a row's length along the mean direction; about 1 on a typical row
     typical: Array  # the root mean square length of z
     weakest: Array  # the k-th singular value of the sample's unit rows, or 0 if the rank is below k
     clear: Array  # whether there are exactly k directions, each well above the tolerance
-    columns: Array  # in which the sample is not all zero
+    columns: Array  # the number in which the sample is not all zero
     deviation: Array  # of the noise in one entry of a unit row; 0 unless `noisy`
-    noise: Array  # the same in the weakest whitened coordinate, at most 1
+    noise: Array  # `deviation` over the root mean square of the weakest coordinate; at most 1
+
+    @property
+    def size(self) -> int:
+        """r, the static number of coordinates. Only the first `rank` of them are in use."""
+        return len(self.w)
+
+    @property
+    def softness(self) -> Array:
+        """What is added to u·w before a row is divided by it, so that noise is not blown up."""
+        return _SOFTNESS * self.noise
 
     @property
     def spread(self) -> Array:
@@ -96,7 +106,7 @@ def fit_sketch(
         probes: Gaussian, (q, at least m). With none, noise is not measured.
         k: the most directions to keep.
         slots: a static bound on k. There are r = min(slots, s, m) coordinates.
-        tolerance: as in `solve`.
+        tolerance: the distance from the cone that counts as none, as a share of a row's length.
 
     Returns:
         The embedding, (r + q rounded up to whole lanes, m), and what it does to the sample.
@@ -146,7 +156,7 @@ def fit_sketch(
         rank=rank,
         noisy=found.noisy,
         whitening=jnp.where(live, mass / nonzero(values * typical), 0),
-        center=mean * values / (mass * reach),
+        w=mean * values / (mass * reach),
         typical=typical,
         weakest=weakest,
         clear=~found.noisy & (weakest > _CLEAR * tolerance * values[0]),
@@ -208,7 +218,6 @@ def _iterate(
     peaks = jnp.max(jnp.abs(left), axis=0) * values  # the largest coordinate of any row
     rank = jnp.max(jnp.where(peaks > NEGLIGIBLE * tolerance, order + 1, 0))
     noisy = last.noisy | (rank > k)
-    exact = jnp.all((order < rank) | (peaks <= _ROUNDING * epsilon(peaks)))
     steps = last.steps + 1
-    done = jnp.where(noisy, steps >= _NOISY_STEPS, exact | (steps >= _QUIET_STEPS))
+    done = ~noisy | (steps >= _NOISY_STEPS)
     return _Iterate(left, values, dot(rotation, basis), columns, rank, noisy, steps, done)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from qimch_jax.carries import fori_loop, scan, while_loop
 from qimch_jax.linalg.products import arange, argmax, dot, epsilon, nonzero, squares
-from qimch_jax.loops import NO, ZERO
+from qimch_jax.loops import YES, ZERO
 
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
 _GAIN = 16
@@ -121,7 +121,7 @@ def maximize_volume(
         )
 
     zero = jnp.zeros((), points.dtype)
-    empty = _Tableau(jnp.full(slots, -1, jnp.int32), jnp.zeros_like(columns), zero, ZERO, ~NO)
+    empty = _Tableau(jnp.full(slots, -1, jnp.int32), jnp.zeros_like(columns), zero, ZERO, YES)
     start, _ = fori_loop(0, rank, fill, (empty, columns))
     end = while_loop(lambda state: state.grew & (state.swaps < 4 * rank + 16), swap, start)
     return end.picks, end.coordinates[:, size:], end.volume

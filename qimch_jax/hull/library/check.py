@@ -8,10 +8,11 @@ from qimch_jax.hull.compare import draw_audit
 from qimch_jax.hull.plan import Plan
 from qimch_jax.hull.stages import residual
 from qimch_jax.hull.stages.cover import covers
+from qimch_jax.linalg.distance import distances, span_of
 from qimch_jax.linalg.products import count, finite, inner, normalize, squares
 from qimch_jax.linalg.sketch import NEGLIGIBLE, embed, probes_off
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO
+from qimch_jax.loops import YES
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.staging import stage
@@ -33,13 +34,13 @@ def check(
     certified = covers(table, vertices, rank, plan.tolerance)
 
     audit = draw_audit(X, table, vertices, (), None, importance, words, plan)
-    _, off_cone = residual.distances(audit.directions, anchors)
+    _, off_cone = distances(audit.directions, anchors)
     share = residual.relative_residual(audit, off_cone)
     return answer._replace(
         residual=share,
         loss=jnp.where(certified, 0, share),
         certified=certified,
-        settled=~NO,
+        settled=YES,
         nonfinite=audit.nonfinite,
         rank=dimensions,
         suspects=residual.farthest(audit, off_cone, plan.suspects)[0],
@@ -50,7 +51,7 @@ def check(
 @stage()
 def _embed_span(anchors: Array, probes: Array, tolerance: float) -> tuple[Array, Array, Array]:
     """An embedding with coordinates in the anchors' span, their rays under it, and their rank."""
-    basis, rays = residual.span_of(anchors)
+    basis, rays = span_of(anchors)
     embedding = embed(basis, probes_off(basis, probes))
     rank = count(squares(rays.T) > (NEGLIGIBLE * tolerance) ** 2)
     return embedding, inner(normalize(finite(anchors))[0], embedding), rank

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.hull.stages.residual import span_of
+from qimch_jax.linalg.distance import span_of
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import argmax, dot, finite, inner, normalize, peak, squares
 from qimch_jax.linalg.sketch import Sketch, row_weights

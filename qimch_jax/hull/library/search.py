@@ -16,7 +16,7 @@ from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.hull.sketching import sketch_rows
 from qimch_jax.linalg.products import arange, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import Sketch, fit_sketch, sharp_sample_size
-from qimch_jax.loops import NO, ZERO, blanks, repeat
+from qimch_jax.loops import NO, YES, ZERO, blanks, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.subset import subset
@@ -142,7 +142,7 @@ def _round(
     else:
         answer = check(X, anchors, answer, setting.probes, random.audit, importance, plan)
     targets = _add_targets(last.targets, answer.suspects, plan.slots)
-    return _Round(targets, chosen.picks, keep_better(last.best, answer, ~NO))
+    return _Round(targets, chosen.picks, keep_better(last.best, answer, YES))
 
 
 @stage("rank")
@@ -163,7 +163,7 @@ def _first_targets(extremes: Array, rows: Array, setting: _Setting) -> Array:
     if len(sample) <= size:
         return jnp.concatenate([extremes, sample])
     whitened = sketch.whiten(inner(rows, dot(setting.basis, setting.frame)))
-    divisor = jnp.abs(dot(whitened, sketch.center)) + 2 * sketch.noise
+    divisor = jnp.abs(dot(whitened, sketch.w)) + sketch.softness
     outlying = top_rows(jnp.sqrt(squares(whitened)) / nonzero(divisor), size // 2, Split())
     ordinary = sample[:: len(sample) // (size // 2)][: size // 2]
     return jnp.concatenate([extremes, renumber(outlying, sample), ordinary])

@@ -14,7 +14,7 @@ from qimch_jax.hull.library.problem import Problem, Selection, score
 from qimch_jax.hull.library.starts import first_starts, perturb, without_repeats
 from qimch_jax.linalg.products import arange, argmax, count, inner, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.loops import NO, ZERO, choose, constant, repeat, when
+from qimch_jax.loops import NO, YES, ZERO, choose, constant, repeat, when
 from qimch_jax.staging import stage
 
 RESTARTS = 48
@@ -52,7 +52,7 @@ def select(
 
     worst = constant((), np.inf, close.dtype)
     unbarred = constant(len(close), 0, bool)
-    first = _Search(previous, Selection(previous, previous, worst, NO), ZERO, unbarred, ~NO)
+    first = _Search(previous, Selection(previous, previous, worst, NO), ZERO, unbarred, YES)
     steps = 2 * (len(starts) + 2 + jnp.where(sketch.noisy, 0, RESTARTS))
     best = repeat(lambda state: ~state.best.covered & (state.steps < steps), step, first).best
 
@@ -127,7 +127,7 @@ def _polish(problem: Problem, close: Array, tolerance: float, start: Selection) 
 
     unscored = start._replace(loss=jnp.full_like(start.loss, jnp.inf))
     picks = jnp.append(start.picks, jnp.int32(-1))
-    first = _Search(picks, unscored, ZERO, jnp.zeros(len(close), bool), ~NO)
+    first = _Search(picks, unscored, ZERO, jnp.zeros(len(close), bool), YES)
     return repeat(lambda state: state.moved & (state.steps < 8 * k + 16), step, first).best
 
 

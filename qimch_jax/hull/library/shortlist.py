@@ -19,7 +19,7 @@ def shortlist(
     Half are nearest to X's span, a quarter outermost in it, and a quarter nearest to X's
     `extremes`, which are projected as the table is.
     """
-    rank = len(sketch.center)
+    rank = sketch.size
 
     def describe(rows: Array) -> tuple[Array, Array, Array]:
         unit, lengths = normalize(finite(rows))
@@ -28,7 +28,7 @@ def shortlist(
 
     def scores(rows: Array) -> tuple[Array, Array, Array]:
         near, whitened, bad = describe(rows)
-        divisor = dot(whitened, sketch.center)
+        divisor = dot(whitened, sketch.w)
         reach = jnp.where(divisor > 0, jnp.sqrt(squares(whitened)) / nonzero(divisor), 0)
         return near, near**2 * reach, bad
 

@@ -38,7 +38,7 @@ def first_starts(
     # 1. Nearest to X's span: a library of unrelated rows.
     # 2. The library's own extremes in that span: other rows lie inside the anchors' cone.
     whitened = sketch.whiten(inner(candidates, basis))
-    divisor = dot(whitened, sketch.center)
+    divisor = dot(whitened, sketch.w)
     points = whitened * jnp.where(divisor > 0, 1 / nonzero(divisor), 0)[:, None]
     spanning, heights = pick_greedily(candidates, near**2 / nonzero(jnp.max(near) ** 2), k)
     spanning = jnp.where(heights > tolerance, spanning, -1)

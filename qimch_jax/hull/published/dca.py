@@ -8,7 +8,7 @@ from qimch_jax.hull.methods import DCA
 from qimch_jax.hull.published.common import conclude, draw_projections
 from qimch_jax.hull.solution import Solution
 from qimch_jax.linalg.products import argmax, epsilon, finite, normalize
-from qimch_jax.loops import NO
+from qimch_jax.loops import YES
 from qimch_jax.matrix.split import Split
 from qimch_jax.sampling.index import Index
 
@@ -38,7 +38,7 @@ def solve_dca(key: Array, X: Index, Y: Index | None, k: int, method: DCA) -> Sol
     if method.dimension == 2:  # if X's shadow is no cone but the whole plane, it has no edges
         pointed = farthest[:projections] + farthest[projections:] < jnp.pi
         winners = jnp.where(jnp.tile(pointed, 2), winners, -1)
-    return conclude(residual_key, X, library, winners, k, settled=~NO)
+    return conclude(residual_key, X, library, winners, k, settled=YES)
 
 
 def _angles(x: Array, y: Array, split: Split) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ from qimch_jax.linalg.volume import maximize_volume
 from qimch_jax.matrix.table import Table
 from qimch_jax.staging import stage
 
-# A fresh start takes a row that nothing has nominated only if it is this much farther out.
+# In a fresh start, the distance of a row that no step has nominated is multiplied by this. So the
+# sample's rows, of which some are extreme by noise alone, fill only the slots that others cannot.
 _UNVOTED = 0.03
 
 
@@ -32,7 +33,7 @@ def conquer(
     sampled: int,
     repairs: bool,
 ) -> tuple[Array, Array, Array]:
-    """Pick the `rank` rows that span the most volume.
+    """Pick the `rank` rows that span the most volume: by SPA, and then by maxvol's swaps.
 
     The paper takes the k rows with the most votes, but those can be copies of one anchor.
 
@@ -41,7 +42,7 @@ def conquer(
         rows: (count, r), whitened.
         geometry: in which volume is measured.
         rank: of the sketch.
-        resume: whether to begin from the anchors so far, and not afresh.
+        resume: whether to swap from the anchors so far, and not from those of SPA.
         sampled: how many rows, at the end, are the sketch's sample. They can fill any slot.
         repairs: whether those may also displace a winner.
 
@@ -71,6 +72,6 @@ def count_votes(directions: Array, rows: Array, geometry: Geometry) -> Array:
     values = jnp.where(squares(anchors)[None, :] > 0, inner(directions, anchors), -jnp.inf)
     sizes = jnp.sqrt(squares(winners))
     to_beat = jnp.sum(directions * winners, axis=1) - epsilon(values) ** 0.5 * sizes
-    wins = (jnp.max(values, axis=1) >= to_beat) | (sizes == 0)
+    wins = (jnp.max(values, axis=1) >= to_beat) | (sizes == 0)  # an end may have no winner
     taken = (arange(len(anchors))[:, None] == argmax(values)[None, :]) & wins[None, :]
     return count(taken).astype(anchors.dtype) / len(directions)

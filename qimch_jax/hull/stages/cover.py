@@ -34,7 +34,6 @@ from qimch_jax.matrix.table import BLOCK, Table
 from qimch_jax.staging import stage
 
 _SPARE = 2  # slots beyond k, since growth may pass through more anchors than it ends with
-_BONUS = 1e-4  # for length, so that of the rows that tie along a face, a vertex wins
 _ADDITIONS = 4  # for each slot, before growth gives up
 
 
@@ -76,7 +75,7 @@ def cover(
         may_grow = (sketch.rank < k) & room & ~state.off_span & grows
         return jnp.where(state.escaped, may_grow, _in_doubt(table, tolerance, state))
 
-    end = repeat(goes_on, step, _unchecked(anchors, distance_bounds, len(sketch.center)))
+    end = repeat(goes_on, step, _unchecked(anchors, distance_bounds, sketch.size))
     packed = end.anchors[jnp.argsort(end.anchors < 0, stable=True)]
     holds = ~end.escaped & (packed[k] < 0)
     return jnp.where(arange(slots) < k, packed[:slots], -1), holds
@@ -158,14 +157,16 @@ def _drop_ray(needless: Array, state: _Cover) -> _Cover:
 
 
 def _add_ray(table: Table, sketch: Sketch, geometry: Geometry, state: _Cover) -> _Cover:
-    """Add the row whose point lies farthest along the residual, which is a ray of the cone."""
+    """Add the row whose point lies farthest along the residual.
+
+    That is an extreme ray. If rows tie along a face it may not be, and is dropped again later.
+    """
     direction = state.residual * sketch.spread
 
     def reach(rows: Array) -> Array:
         whitened = sketch.whiten(rows)
         divisors = jnp.where(geometry.softness == 0, dot(whitened, geometry.w), peak(whitened))
-        points = whitened * (1 / nonzero(divisors))[:, None]
-        return dot(points, direction) * (1 + _BONUS * jnp.log1p(jnp.sqrt(squares(points))))
+        return dot(whitened * (1 / nonzero(divisors))[:, None], direction)
 
     free = arange(len(state.anchors)) == argmax(state.anchors < 0)
     anchors = agree(jnp.where(free, table.argmax(reach), state.anchors))

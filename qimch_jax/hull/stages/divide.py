@@ -15,36 +15,36 @@ from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
 from qimch_jax.staging import stage
 
-_GROUPS = 5  # of the median of means
-# A row makes the shortlist with this share of the top count. The counts are too few to rank rows,
-# but enough to rule most out.
+_GROUPS = 5  # of the paper's median of means
+# The paper takes the row that was accepted most often. These counts are too few to rank rows, so
+# all rows with this share of the top count are shortlisted, and compared by their exact values.
 _SHORTLIST = 0.25
 
 
-@stage("outlying")
+@stage("ranks_rows")
 def survey(
-    table: Table, sketch: Sketch, words: Array, outlying: bool
+    table: Table, sketch: Sketch, words: Array, ranks_rows: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Length-square sampling of Ṽ, and two by-products of its row lengths.
 
     Returns:
-        The numbers of the drawn rows, sorted, and their rows of the table. Then, if `outlying`,
+        The numbers of the drawn rows, sorted, and their rows of the table. Then, if `ranks_rows`,
         the 2r rows of most leverage for their size: these are often the anchors themselves, which
         saves a round of repair. Last, whether the table holds NaN or inf.
     """
-    rank = len(sketch.center)
-    padding = (0, table.values.shape[1] - rank)
+    size = sketch.size
+    padding = (0, table.values.shape[1] - size)
     # A zero weight turns inf into NaN. Sums carry NaN; XLA's maximum on a CPU may not.
     whitening = jnp.pad(sketch.whitening, padding)
     leverage = squares(table.values * whitening[None, :])
-    outliers = blanks(0)
-    if outlying:
-        w = whitening * jnp.pad(sketch.center, padding)
-        sizes = jnp.abs(dot(table.values, w)) + 2 * sketch.noise
-        outliers = top_rows(jnp.sqrt(leverage) / nonzero(sizes), 2 * rank, table.split)
+    high_leverage = blanks(0)
+    if ranks_rows:
+        w = whitening * jnp.pad(sketch.w, padding)
+        sizes = jnp.abs(dot(table.values, w)) + sketch.softness
+        high_leverage = top_rows(jnp.sqrt(leverage) / nonzero(sizes), 2 * size, table.split)
     drawn = draw_by_mass(leverage, words, table.split)
     nonfinite = table.split.any(jnp.isnan(jnp.sum(leverage)))
-    return drawn, table.take(drawn), outliers, nonfinite
+    return drawn, table.take(drawn), high_leverage, nonfinite
 
 
 @stage()
@@ -56,7 +56,7 @@ def divide(
     Args:
         drawn: (draws,), rows drawn in proportion to their squared length in Ṽ, sorted.
         rows: (draws, width), their rows of the table. All projections share these proposals.
-        sketch: whitens them. Its center is the w by which they are divided, to compare values.
+        sketch: whitens them. Rows are divided by u·w before their values are compared.
         projections: (p, at least r), Gaussian: the B_t, in the whitened row space.
         word: random, for acceptance.
 
@@ -64,14 +64,14 @@ def divide(
         The direction of each end, (2p, r), and its winner, (2p,); -1 if no draw was accepted.
     """
     chex.assert_equal_shape_prefix([drawn, rows], 1)
-    pool, center = sketch.whiten(rows), sketch.center
-    directions = pool * jax.lax.rsqrt(nonzero(squares(pool)))[:, None]
-    groups = min(_GROUPS, len(pool))
-    grouped = directions[: len(pool) // groups * groups].reshape(-1, groups, len(center))
+    whitened, w = sketch.whiten(rows), sketch.w
+    directions = whitened * jax.lax.rsqrt(nonzero(squares(whitened)))[:, None]
+    groups = min(_GROUPS, len(whitened))
+    grouped = directions[: len(whitened) // groups * groups].reshape(-1, groups, len(w))
     moments = einsum("sgr,sgq->grq", grouped, grouped)
     # Each row's first copy collects its count.
     first = jnp.searchsorted(drawn, drawn, method=tuning().search_method)
-    divisors = dot(directions, center)
+    divisors = dot(directions, w)
     scales = jnp.where(divisors > 0, 1 / nonzero(divisors), 1)
 
     def estimate(projection: Array) -> Array:
@@ -86,12 +86,12 @@ def divide(
         winner = drawn[argmax(jnp.where(counts > _SHORTLIST * most, values, -1))]
         return jnp.where(most > 0, winner, -1)
 
-    q = jax.vmap(estimate)(projections[:, : len(center)])
+    q = jax.vmap(estimate)(projections[:, : len(w)])
     # Rejection sampling: accepting a draw with probability cos² leaves draws from (Ṽ q̂)².
     # A row's copies are neighbours, so evenly spread thresholds cannot all be high.
     cosines = inner(directions, q)
-    thresholds = uniform(golden_steps(word, len(pool)), pool.dtype)
-    accepted = (thresholds[:, None] < cosines**2).astype(pool.dtype)
+    thresholds = uniform(golden_steps(word, len(whitened)), whitened.dtype)
+    accepted = (thresholds[:, None] < cosines**2).astype(whitened.dtype)
     counts = jnp.zeros_like(accepted).at[first].add(accepted, indices_are_sorted=True)
     # Squaring lost the sign, so query it: each end of a projection has its own winner.
     values = cosines * scales[:, None]

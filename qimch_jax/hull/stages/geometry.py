@@ -1,6 +1,6 @@
 """Two ways to turn a cone into a polytope, whose vertices a search by volume can find.
 
-Without noise only the first is right: divide each row by w·z, for a w that is positive on the
+Without noise only the first is right: divide each row by u·w, for a w that is positive on the
 whole cone. With noise that division blows up faint rows, so the affine one is tried as well: it
 takes the weights to sum to one, and moves each row straight onto the plane where they do.
 """
@@ -16,11 +16,9 @@ from qimch_jax.linalg.products import argmax, dot, einsum, epsilon, nonzero, squ
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.staging import stage
 
-# Rows count as no fainter than this many times the noise, which keeps pure noise off the vertices.
-_SOFTNESS = 2.0
 # Below this cosine with some row, the mean direction is too weak a w, and a better one is sought.
 _MARGIN = 0.02
-_NEWTON_STEPS, _HALVINGS = 32, 8
+_NEWTON_STEPS, _HALVINGS = 32, 8  # limits on the search for it, and on each line search
 
 
 class Geometry(NamedTuple):
@@ -45,19 +43,17 @@ class Geometry(NamedTuple):
 @stage()
 def cone_geometry(sketch: Sketch) -> Geometry:
     """With the sample's mean direction for w, which suits all non-negative data."""
-    w = sketch.center
+    w = sketch.w
     identity = jnp.eye(len(w), dtype=w.dtype)
-    return Geometry(identity, jnp.zeros_like(w), w, _SOFTNESS * sketch.noise)
+    return Geometry(identity, jnp.zeros_like(w), w, sketch.softness)
 
 
 @stage()
 def needs_other_w(rows: Array, sketch: Sketch) -> Array:
     """Whether one of the whitened `rows` is at about a right angle to the mean, or beyond."""
     lengths = jnp.sqrt(squares(rows * sketch.spread[None, :]))
-    reach = jnp.sqrt(squares(sketch.center * sketch.whitening))
-    return jnp.any(
-        _above_noise(rows, sketch) & (dot(rows, sketch.center) <= _MARGIN * reach * lengths)
-    )
+    reach = jnp.sqrt(squares(sketch.w * sketch.whitening))
+    return jnp.any(_above_noise(rows, sketch) & (dot(rows, sketch.w) <= _MARGIN * reach * lengths))
 
 
 class _Newton(NamedTuple):
@@ -103,7 +99,7 @@ def with_positive_w(rows: Array, sketch: Sketch, geometry: Geometry) -> Geometry
 
 
 def _above_noise(rows: Array, sketch: Sketch) -> Array:
-    return squares(rows) > (_SOFTNESS * sketch.noise) ** 2 * sketch.rank.astype(rows.dtype)
+    return squares(rows) > sketch.softness**2 * sketch.rank.astype(rows.dtype)
 
 
 @stage()

@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,
     count,
     dot,
-    epsilon,
     finite,
     inner,
     nonzero,
@@ -27,7 +25,6 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.sketch import Sketch, row_weights
-from qimch_jax.linalg.subspace import frame_of_long
 from qimch_jax.linalg.volume import pick_long_rows
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.sampling.prefix import draw_by_mass
@@ -45,7 +42,7 @@ class Audit(NamedTuple):
     nonfinite: Array
 
 
-@stage("rank", "suspects", heavy=True)
+@stage("size", "suspects", heavy=True)
 def choose_rows(
     table: Table,
     vertices: Array,
@@ -53,29 +50,29 @@ def choose_rows(
     sketch: Sketch | None,
     importance: Array | None,
     words: Array,
-    rank: int,
+    size: int,
     suspects: int,
 ) -> tuple[Array, Array]:
     """Rows on which to measure a residual, and how many rows of X each stands for.
 
     Args:
-        table: `rank` coordinates, then probes.
+        table: `size` coordinates, then probes.
         vertices: rough anchors, projected as the table is.
         wanted: rows to take for certain, so that an answer pays for an anchor that it lacks.
         sketch: of the table, if noise may make a faint row's direction count less.
         importance: how many rows of X each row of the table stands for, if not one.
         words: (draws,), random.
-        rank: the number of coordinates.
+        size: the number of coordinates.
         suspects: how many of the rows farthest off the span to take for certain.
     """
     split, draws = table.split, len(words)
     # Each form gives the distance from one facet. Sums of magnitudes are safe in any unit.
-    facets = normalize(pinv(normalize(vertices[:, :rank])[0]).T)[0]
+    facets = normalize(pinv(normalize(vertices[:, :size])[0]).T)[0]
 
     def measure(rows: Array) -> tuple[Array, Array, Array]:
-        outside = jnp.sum(jnp.maximum(-inner(rows[:, :rank], facets), 0), axis=1)
-        off = jnp.sum(jnp.abs(rows[:, rank:]), axis=1) / 3  # about the root of the probes' number
-        return jnp.sum(jnp.abs(rows[:, :rank]), axis=1) + off, outside + off, off
+        outside = jnp.sum(jnp.maximum(-inner(rows[:, :size], facets), 0), axis=1)
+        off = jnp.sum(jnp.abs(rows[:, size:]), axis=1) / 3  # about the root of the probes' number
+        return jnp.sum(jnp.abs(rows[:, :size]), axis=1) + off, outside + off, off
 
     size, missed, off = table.map_rows(measure)
     off /= nonzero(size)
@@ -126,35 +123,6 @@ def successive_projection(audit: Audit, k: Array, slots: int) -> Array:
     return jnp.where(picks >= 0, audit.numbers[picks], -1)
 
 
-def distances(directions: Array, anchors: Array) -> tuple[Array, Array]:
-    """The squared distances of unit rows from the span of the `anchors`, and from their cone."""
-    rays, coordinates, off = _split_by_span(directions, anchors)
-    _, residuals = nnls(rays, coordinates)
-    return off, _total(off, residuals)
-
-
-@stage()
-def span_of(anchors: Array) -> tuple[Array, Array]:
-    """An orthonormal basis of the anchors' span, with zero rows, and their unit rays in it."""
-    rays = normalize(finite(anchors))[0]
-    frame = frame_of_long(rays)
-    coordinates = inner(rays, frame)
-    used = jnp.max(jnp.abs(coordinates), axis=0) > 16 * epsilon(rays)
-    return jnp.where(used[:, None], frame, 0), jnp.where(used[None, :], coordinates, 0)
-
-
-@stage()
-def _split_by_span(directions: Array, anchors: Array) -> tuple[Array, Array, Array]:
-    basis, rays = span_of(anchors)
-    coordinates = inner(directions, basis)
-    return rays, coordinates, squares(directions - dot(coordinates, basis))
-
-
-@stage()
-def _total(off: Array, residuals: Array) -> Array:
-    return off + squares(residuals)
-
-
 @stage()
 def relative_residual(audit: Audit, off_cone: Array) -> Array:
     """‖X − F @ anchors‖ / ‖X‖, from the second result of `distances`."""
@@ -167,3 +135,20 @@ def farthest(audit: Audit, squared: Array, wanted: int) -> tuple[Array, Array]:
     scores = jnp.pad(squared * audit.weights**2, (0, max(wanted - len(squared), 0)))
     scores, places = lax.top_k(scores, wanted)
     return jnp.where(scores > 0, audit.numbers[places], -1), jnp.sqrt(scores[0])
+
+
+@stage("anchors")
+def spot_check(seen: Array, whole: Array, anchors: int, tolerance: float) -> tuple[Array, Array]:
+    """Apply weights from the columns that were `seen` to `whole` rows; the anchors come first.
+
+    Returns whether those weights fit the other rows, and their relative residual.
+    """
+    seen, lengths = normalize(seen)
+    whole = whole * (1 / peak(whole.ravel())) / nonzero(lengths)[:, None]
+    weights = dot(seen[anchors:], pinv(seen[:anchors]))
+    missed, sizes = (
+        squares(whole[anchors:] - dot(weights, whole[:anchors])),
+        squares(whole[anchors:]),
+    )
+    residual = jnp.sqrt(jnp.sum(missed) / nonzero(jnp.sum(sizes)))
+    return jnp.all(missed <= tolerance**2 * sizes), residual

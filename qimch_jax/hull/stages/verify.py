@@ -21,29 +21,27 @@ def verify(
     geometry: Geometry,
     anchors: Array,
     inverse: Array,
-    earlier: Array,
     tolerance: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Take the coordinates of every row's point in the `anchors`, which `inverse` gives.
 
     Returns:
         gain: the largest coordinate. Swapping its row in would multiply the volume by that.
-        extremes: the rows with the highest and the lowest of each coordinate, in place of the
-            oldest of the `earlier` ones.
+        extremes: the rows with the highest and the lowest of each coordinate, (2r,).
         distance_bounds: for each block of rows, a bound on their distances from the cone, as
             shares of their lengths. It is finite only in a cone geometry without softness. There
-            a row z has weights (w·z) · coordinates, and dropping the negative ones moves it by at
+            a row z has weights (u·w) · coordinates, and dropping the negative ones moves it by at
             most their sum times ‖w‖ ‖z‖ ‖anchor's point‖.
         covered: whether all those bounds are within the `tolerance`.
     """
-    rank, width = len(anchors), table.values.shape[1]
-    chex.assert_shape(inverse, (rank, rank))
-    # Rows of `forms` give a row's coordinates, then its probes, then w·z.
-    probes = jnp.eye(width - rank, width, rank, inverse.dtype)
-    whiten = jnp.eye(rank, width, dtype=inverse.dtype) * sketch.whitening[:, None]
+    size, width = len(anchors), table.values.shape[1]
+    chex.assert_shape(inverse, (size, size))
+    # Rows of `forms` give a row's coordinates, then its probes, then u·w.
+    probes = jnp.eye(width - size, width, size, inverse.dtype)
+    whiten = jnp.eye(size, width, dtype=inverse.dtype) * sketch.whitening[:, None]
     w = dot(geometry.w[None, :], whiten)
     forms = jnp.concatenate([dot(inner(inverse, geometry.linear), whiten), probes, w])
-    shifts = jnp.pad(dot(inverse, geometry.shift), (0, width - rank))
+    shifts = jnp.pad(dot(inverse, geometry.shift), (0, width - size))
 
     def divided(products: Array, shifts: Array) -> Array:
         numerators = jnp.where(products[:-1] == 0, 0, products[:-1] + shifts)
@@ -54,31 +52,30 @@ def verify(
         return blocks.max(axis=2), blocks.min(axis=2)
 
     highs, lows = table.map_blocks(ranges)
-    peaks = jnp.concatenate([highs[:rank], -lows[:rank]])
+    peaks = jnp.concatenate([highs[:size], -lows[:size]])
 
     if len(table.values) <= len(peaks) * BLOCK:
-        values = divided(inner(forms, table.values), shifts[:, None])[:rank]
+        values = divided(inner(forms, table.values), shifts[:, None])[:size]
         extremes = argmax(jnp.concatenate([values, -values])) + table.split.offset(
             len(table.values)
         )
     else:  # look again only inside the block that holds each extreme
         numbers, blocks = table.blocks(argmax(peaks))
-        signed = jnp.concatenate([forms[:rank], -forms[:rank]])
+        signed = jnp.concatenate([forms[:size], -forms[:size]])
         products = jnp.stack([einsum("jbd,jd->jb", blocks, signed), dot(blocks, w[0])])
-        values = divided(products, jnp.concatenate([shifts[:rank], -shifts[:rank]])[None, :, None])
+        values = divided(products, jnp.concatenate([shifts[:size], -shifts[:size]])[None, :, None])
         extremes = jnp.take_along_axis(numbers, argmax(values[0])[:, None], 1, mode="clip")[:, 0]
     extremes = table.split.best(jnp.max(peaks, axis=1), extremes)
     extremes = jnp.where(jnp.tile(anchors >= 0, 2), extremes, -1)
-    extremes = jnp.concatenate([extremes, earlier[: -len(extremes)]])
 
     # The anchors should have unit coordinates and no probes. What they miss that by, all rows may.
     own = table.take(anchors)
     products = inner(forms, own)
-    ideal = jnp.eye(width, rank, dtype=own.dtype) * (anchors >= 0).astype(own.dtype)[None, :]
+    ideal = jnp.eye(width, size, dtype=own.dtype) * (anchors >= 0).astype(own.dtype)[None, :]
     errors = jnp.max(jnp.abs(divided(products, shifts[:, None]) - ideal), axis=1)
     lengths = jnp.sqrt(squares(own)) * jnp.where(anchors >= 0, geometry.scale(products[-1]), 0)
-    outside = jnp.sum(lengths[:, None] * (jnp.maximum(-lows, 0) + errors[:, None])[:rank], axis=0)
-    off = jnp.sqrt(jnp.sum((jnp.maximum(highs, -lows) + errors[:, None])[rank:] ** 2, axis=0))
+    outside = jnp.sum(lengths[:, None] * (jnp.maximum(-lows, 0) + errors[:, None])[:size], axis=0)
+    off = jnp.sqrt(jnp.sum((jnp.maximum(highs, -lows) + errors[:, None])[size:] ** 2, axis=0))
     bounds = jnp.maximum(jnp.sqrt(squares(w)), 1) * (outside + PROBE_MARGIN * off)
     bounds = jnp.where(jnp.isfinite(bounds) & (geometry.softness == 0), bounds, jnp.inf)
     return table.split.max(peaks), extremes, bounds, ~table.split.any(bounds > tolerance)

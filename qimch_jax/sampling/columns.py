@@ -1,10 +1,9 @@
-"""The few columns that the sketched method reads, and a check on whole rows that they suffice."""
+"""Length-square sampling of runs of adjacent columns."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -12,8 +11,6 @@ from qimch_jax.linalg.products import (
     finite,
     nonzero,
     normalize,
-    peak,
-    squares,
 )
 from qimch_jax.matrix.base import Runs
 from qimch_jax.sampling.draws import uniform
@@ -76,20 +73,3 @@ def first_runs(runs: Runs, used: Array, rows: Array, probes: Array) -> tuple[Run
     """Only `used` of the runs, with `rows` and `probes` zero in the others."""
     keep = (arange(rows.shape[1]) < used * runs.width)[None, :]
     return Runs(runs.starts, used, runs.width), jnp.where(keep, rows, 0), jnp.where(keep, probes, 0)
-
-
-@stage("anchors")
-def spot_check(seen: Array, whole: Array, anchors: int, tolerance: float) -> tuple[Array, Array]:
-    """Apply weights from the columns that were `seen` to `whole` rows; the anchors come first.
-
-    Returns whether those weights fit the other rows, and their relative residual.
-    """
-    seen, lengths = normalize(seen)
-    whole = whole * (1 / peak(whole.ravel())) / nonzero(lengths)[:, None]
-    weights = dot(seen[anchors:], pinv(seen[:anchors]))
-    missed, sizes = (
-        squares(whole[anchors:] - dot(weights, whole[:anchors])),
-        squares(whole[anchors:]),
-    )
-    residual = jnp.sqrt(jnp.sum(missed) / nonzero(jnp.sum(sizes)))
-    return jnp.all(missed <= tolerance**2 * sizes), residual

@@ -21,6 +21,7 @@ from planted import (
 
 import qimch_jax as qimch
 from qimch_jax import Status
+from qimch_jax.hull import search
 
 SEEDS = range(10)
 
@@ -38,6 +39,21 @@ def test_paper_data_for_100_keys_with_repair(method):
         assert solution.status == Status.CERTIFIED
         assert np.all(np.diff(solution.votes) <= 0)
         assert solution.votes.sum() == pytest.approx(1, abs=0.05)
+
+
+def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
+    data, divide, elected = qimch.datasets.paper(jax.random.key(0)), search.divide, []
+
+    def recorded(*args):
+        directions, winners = divide(*args)
+        elected.append(set(winners.tolist()))
+        return directions, winners
+
+    monkeypatch.setattr(search, "divide", recorded)
+    for seed in range(100):
+        solve(seed, data.X)
+    assert len(elected) == 100
+    assert all(set(data.anchors.tolist()) <= winners for winners in elected)
 
 
 @pytest.fixture(scope="module")

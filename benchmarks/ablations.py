@@ -45,6 +45,9 @@ FIGURES: dict[str, Callable[[], float]] = {
     ),
     "rounds, copies": partial(c.calls, "conquer", c.copies),
     "rounds, 30% noise": partial(c.calls, "conquer", _with_noise(0.3)),
+    "exact fits, k = 100": partial(
+        c.calls, "cover", lambda rng: c.plant(rng, rng.random((100, 200)), n=900), 3, k=100
+    ),
     "passes, 20% noise": partial(c.calls, "survey", _with_noise(0.2)),
     "passes, spare slots": partial(c.calls, "survey", partial(c.large_column, factor=2, k=6)),
     "angle, Jasper": partial(c.scene_angle, "jasper"),
@@ -58,6 +61,7 @@ ABLATIONS = [
     ("hull.plan", "_PROJECTIONS_PER_SLOT", 1, "anchor not elected"),
     ("hull.search", "_EXACT_GAIN", 0, "rounds, copies"),
     ("hull.search", "_CLEAR_GAIN", 0, "rounds, 30% noise"),
+    ("hull.sketching", "_FEW_ANCHORS", 512, "exact fits, k = 100"),
     ("hull.compare", "_OUTWEIGHS", 0, "passes, 20% noise"),
     ("hull.stages.divide", "_SHORTLIST", 0, "missed, bright, no repair"),
     ("hull.stages.conquer", "_UNVOTED", 1, "missed, middle points"),

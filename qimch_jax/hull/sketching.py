@@ -15,16 +15,20 @@ from qimch_jax.matrix.table import Table
 from qimch_jax.sampling.columns import choose_runs, first_runs, pilot_rows, positions
 from qimch_jax.sampling.uniform import spread_rows, take_spread
 
+# Rounding in the sketch can keep the bound from clearing rows, which must then be fitted exactly.
+# Only for few rows and anchors is that cheaper than a second step of subspace iteration.
+_FEW_ANCHORS = 16
+
 
 def sketch_rows(
     X: Matrix, sample: Array, last: Answer, plan: Plan, random: Randomness
 ) -> tuple[Array, Sketch, Runs | None]:
     """`fit_sketch` of the `sample` rows, and the columns that it is of, if not all."""
-    settings = plan.k, plan.slots, plan.tolerance
+    polish = not plan.sees_all or plan.slots > _FEW_ANCHORS
+    settings = plan.k, plan.slots, plan.tolerance, polish
     if not plan.runs:
-        return *agree(
-            fit_sketch(take_spread(X, sample), random.sample, random.probes, *settings)
-        ), None
+        rows = take_spread(X, sample)
+        return *agree(fit_sketch(rows, random.sample, random.probes, *settings)), None
 
     runs = choose_runs(
         X.take(pilot_rows(sample, last.suspects)), random.runs, last.passes, plan.runs

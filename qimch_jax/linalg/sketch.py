@@ -34,7 +34,7 @@ OVERSAMPLING = 6
 NEGLIGIBLE = 1 / 8
 """A share of the tolerance. A direction in which no row has more does not count toward the rank."""
 
-_NOISY_STEPS = 3  # of subspace iteration. Without noise the first is exact
+_NOISY_STEPS = 3  # of subspace iteration. Without noise the first is exact, but for rounding
 _SOFTNESS = 2.0  # rows count as no fainter than this many times the noise
 _CLEAR = 10  # tolerances; the weakest direction's least share of the strongest
 _MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
@@ -96,7 +96,13 @@ def row_weights(lengths: Array, typical: Array, noisy: Array) -> Array:
 
 @stage("slots", "tolerance")
 def fit_sketch(
-    sample: Array, words: Array, probes: Array, k: Array, slots: int, tolerance: float
+    sample: Array,
+    words: Array,
+    probes: Array,
+    k: Array,
+    slots: int,
+    tolerance: float,
+    polish: bool = False,
 ) -> tuple[Array, Sketch]:
     """The top k right singular vectors of a sample of rows, by subspace iteration.
 
@@ -107,6 +113,7 @@ def fit_sketch(
         k: the most directions to keep.
         slots: a static bound on k. There are r = min(slots, s, m) coordinates.
         tolerance: the distance from the cone that counts as none, as a share of a row's length.
+        polish: whether to take a second step without noise, which leaves a tenth of the rounding.
 
     Returns:
         The embedding, (r + q rounded up to whole lanes, m), and what it does to the sample.
@@ -123,7 +130,7 @@ def fit_sketch(
     typical = jnp.sqrt(squares(lengths) / nonzero(jnp.sum(jnp.sign(lengths))))
     found = while_loop(
         lambda state: ~state.done,
-        partial(_iterate, sample, lengths, unit, typical, k, tolerance),
+        partial(_iterate, sample, lengths, unit, typical, k, tolerance, polish),
         _first_iterate(start, columns),
     )
 
@@ -203,13 +210,16 @@ def _iterate(
     typical: Array,
     k: Array,
     tolerance: float,
+    polish: bool,
     last: _Iterate,
 ) -> _Iterate:
     """One step. Rows are weighted as noisy once they have shown more than k directions."""
     order = arange(len(last.values))
     # The small factor of each product takes the scales, which spares a copy of the sample.
     scales = (row_weights(lengths, typical, last.noisy) / nonzero(lengths))[:, None]
-    carried = (order < k + OVERSAMPLING)[:, None]
+    # The polishing step drops the spare directions, whose rounding would tilt the others.
+    polishing = (last.steps > 0) & ~last.noisy
+    carried = (order < jnp.where(polishing, last.rank, k + OVERSAMPLING))[:, None]
     mixtures = einsum("sr,sm->rm", last.left * scales * unit, sample)
     basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
     left, values, rotation = tall_svd(finite(inner(sample, basis * unit) * scales))
@@ -219,5 +229,5 @@ def _iterate(
     rank = jnp.max(jnp.where(peaks > NEGLIGIBLE * tolerance, order + 1, 0))
     noisy = last.noisy | (rank > k)
     steps = last.steps + 1
-    done = ~noisy | (steps >= _NOISY_STEPS)
+    done = steps >= jnp.where(noisy, _NOISY_STEPS, 1 + polish)
     return _Iterate(left, values, dot(rotation, basis), columns, rank, noisy, steps, done)

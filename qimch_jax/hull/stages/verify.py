@@ -68,14 +68,16 @@ def verify(
     extremes = table.split.best(jnp.max(peaks, axis=1), extremes)
     extremes = jnp.where(jnp.tile(anchors >= 0, 2), extremes, -1)
 
-    # The anchors should have unit coordinates and no probes. What they miss that by, all rows may.
+    # Coordinates should rebuild the anchors exactly, and those should lie in the span. What they
+    # miss that by, any mixture of them may.
     own = table.take(anchors)
     products = inner(forms, own)
-    ideal = jnp.eye(width, size, dtype=own.dtype) * (anchors >= 0).astype(own.dtype)[None, :]
-    errors = jnp.max(jnp.abs(divided(products, shifts[:, None]) - ideal), axis=1)
-    lengths = jnp.sqrt(squares(own)) * jnp.where(anchors >= 0, geometry.scale(products[-1]), 0)
-    outside = jnp.sum(lengths[:, None] * (jnp.maximum(-lows, 0) + errors[:, None])[:size], axis=0)
-    off = jnp.sqrt(jnp.sum((jnp.maximum(highs, -lows) + errors[:, None])[size:] ** 2, axis=0))
+    points = own * jnp.where(anchors >= 0, geometry.scale(products[-1]), 0)[:, None]
+    rebuilt = dot(divided(products, shifts[:, None])[:size].T, points[:, :size])
+    rounding = jnp.sqrt(jnp.max(squares(rebuilt - points[:, :size])))
+    outside = dot(jnp.sqrt(squares(points)), jnp.maximum(-lows[:size], 0)) + rounding
+    off = jnp.sqrt(squares(jnp.maximum(highs, -lows)[size:].T))
+    off += jnp.sqrt(jnp.max(squares(points[:, size:])))
     bounds = jnp.maximum(jnp.sqrt(squares(w)), 1) * (outside + PROBE_MARGIN * off)
     bounds = jnp.where(jnp.isfinite(bounds) & (geometry.softness == 0), bounds, jnp.inf)
     return table.split.max(peaks), extremes, bounds, ~table.split.any(bounds > tolerance)

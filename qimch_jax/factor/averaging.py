@@ -136,13 +136,13 @@ _compiled_shift = stage(heavy=True)(_mean_shift)
 
 @stage("split")
 def _describe(coordinates: Array, off: Array, split: Split) -> tuple[Array, Array]:
-    """Unit rows in the span, as columns (r, n), and lengths relative to the longest."""
+    """Unit rows in the span, and lengths relative to the longest."""
     lengths = finite(jnp.hypot(norms(coordinates), off))
-    return finite(coordinates).T / nonzero(lengths)[None, :], lengths / nonzero(split.max(lengths))
+    return finite(coordinates) / nonzero(lengths)[:, None], lengths / nonzero(split.max(lengths))
 
 
 def _squared_distances(directions: Array, lengths: Array, point: Array) -> Array:
-    return jnp.where(lengths > 0, jnp.sum((directions - point[:, None]) ** 2, axis=0), jnp.inf)
+    return jnp.where(lengths > 0, squares(directions - point[None, :]), jnp.inf)
 
 
 def _members(squared: Array, radius: Array) -> Array:
@@ -199,7 +199,7 @@ def _move(
     """Move the point whose turn it is to the mean of the rows within `radius`."""
     which = centers.moves % k
     old = centers.points[which]
-    new = normalize(split.total(dot(directions, _members(squared, radius) * lengths)))[0]
+    new = normalize(split.total(dot(_members(squared, radius) * lengths, directions)))[0]
     return _Centers(
         points=centers.points.at[which].set(new),
         previous=centers.previous.at[which].set(old),

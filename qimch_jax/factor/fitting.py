@@ -27,6 +27,9 @@ from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.staging import stage
 
+# Past this many basis rows, pivoting loses to the active set on data with few zero weights.
+_PIVOTED = 12
+
 
 class RowFit(NamedTuple):
     weights: Array  # (rows, k)
@@ -41,7 +44,7 @@ def fit_rows(rows: Array, basis: Array, sum_to_one: bool, split: Split) -> RowFi
     """
     if sum_to_one:
         return _fit_hull(rows, basis)
-    if len(basis) > pivoting.MAX_ROWS:
+    if len(basis) > _PIVOTED:
         return _fit_by_active_set(rows, basis, None)
     fit, unfinished = _fit_by_pivoting(rows, basis, split)
     return when(unfinished, partial(_fit_by_active_set, rows, basis), fit)

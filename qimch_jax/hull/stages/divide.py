@@ -43,7 +43,7 @@ def survey(
         sizes = jnp.abs(dot(table.values, w)) + sketch.softness
         high_leverage = top_rows(jnp.sqrt(leverage) / nonzero(sizes), 2 * size, table.split)
     drawn = draw_by_mass(leverage, words, table.split)
-    nonfinite = table.split.any(jnp.isnan(jnp.sum(leverage)))
+    nonfinite = table.split.any(jnp.isnan(leverage))
     return drawn, table.take(drawn), high_leverage, nonfinite
 
 

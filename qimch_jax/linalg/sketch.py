@@ -229,5 +229,5 @@ def _iterate(
     rank = jnp.max(jnp.where(peaks > NEGLIGIBLE * tolerance, order + 1, 0))
     noisy = last.noisy | (rank > k)
     steps = last.steps + 1
-    done = steps >= jnp.where(noisy, _NOISY_STEPS, 1 + polish)
+    done = steps >= jnp.where(noisy, _NOISY_STEPS, jnp.where(polish, 2, 1))
     return _Iterate(left, values, dot(rotation, basis), columns, rank, noisy, steps, done)

@@ -45,8 +45,8 @@ FIGURES: dict[str, Callable[[], float]] = {
     ),
     "rounds, copies": partial(c.calls, "conquer", c.copies),
     "rounds, 30% noise": partial(c.calls, "conquer", _with_noise(0.3)),
-    "exact fits, k = 100": partial(
-        c.calls, "cover", lambda rng: c.plant(rng, rng.random((100, 200)), n=900), 3, k=100
+    "exact fits, k = 200": partial(
+        c.calls, "cover", lambda rng: c.plant(rng, rng.random((200, 500)), n=1000), 2, k=200
     ),
     "passes, 20% noise": partial(c.calls, "survey", _with_noise(0.2)),
     "passes, spare slots": partial(c.calls, "survey", partial(c.large_column, factor=2, k=6)),
@@ -61,7 +61,7 @@ ABLATIONS = [
     ("hull.plan", "_PROJECTIONS_PER_SLOT", 1, "anchor not elected"),
     ("hull.search", "_EXACT_GAIN", 0, "rounds, copies"),
     ("hull.search", "_CLEAR_GAIN", 0, "rounds, 30% noise"),
-    ("hull.sketching", "_FEW_ANCHORS", 512, "exact fits, k = 100"),
+    ("hull.sketching", "_FEW_ANCHORS", 512, "exact fits, k = 200"),
     ("hull.compare", "_OUTWEIGHS", 0, "passes, 20% noise"),
     ("hull.stages.divide", "_SHORTLIST", 0, "missed, bright, no repair"),
     ("hull.stages.conquer", "_UNVOTED", 1, "missed, middle points"),
@@ -73,6 +73,7 @@ ABLATIONS = [
     ("hull.units", "_UNEVEN", 1, "passes, spare slots"),
     ("hull.units", "_HIDES", 0, "wrong, junk column"),
     ("hull.convex", "_ROUNDING", 0, "wrong, offset hull"),
+    ("hull.convex", "_HEIGHT", 0.01, "wrong, offset hull"),
     ("hull.convex", "_OUTLYING", 1e9, "missed, far vertices"),
     ("hull.convex", "_MOST_REDUCTION", 1e12, "missed, far ray"),
     ("hull.library.select", "RESTARTS", 1, "uncovered, library"),
@@ -80,6 +81,7 @@ ABLATIONS = [
     ("hull.library.problem", "_FORGIVEN", 0, "missed, library"),
     ("linalg.sketch", "OVERSAMPLING", 1, "missed, 30% noise"),
     ("linalg.sketch", "NEGLIGIBLE", 1e-3, "wrong, faint noise"),
+    ("linalg.balance", "_UNEXPLAINED", 0, "wrong, junk column"),
     ("linalg.sketch", "_SOFTNESS", 0, "missed, shaded"),
     ("linalg.sketch", "_NOISY_STEPS", 1, "angle, Jasper"),
 ]

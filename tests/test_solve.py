@@ -56,7 +56,7 @@ def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
     assert all(set(data.anchors.tolist()) <= winners for winners in elected)
 
 
-@pytest.mark.parametrize(("n", "m", "k"), [(3001, 200, 100), (900, 200, 100), (3001, 500, 200)])
+@pytest.mark.parametrize(("n", "m", "k"), [(3001, 200, 100), (1000, 500, 200), (3001, 500, 200)])
 def test_many_anchors_are_certified_without_fitting_any_row(monkeypatch, n, m, k):
     monkeypatch.setattr(search, "cover", lambda *_: pytest.fail("the bound left rows in doubt"))
     rng = np.random.default_rng(0)

@@ -6,18 +6,20 @@ One pass takes the paper's steps, and then checks them:
    off that space, which measure how far a row is from it.
 2. Project. One product with the matrix gives the table: each row's coordinates and probes.
 3. Divide. Each of p random projections elects its extreme rows, the winners, by sampling.
-4. Conquer. Among the winners, the rows that span the most volume become the anchors.
-5. Verify and repair. The coordinates of all rows in the anchors bound their distance from the
-   cone, and show better candidates. Steps 4 and 5 repeat until there are none.
+4. Conquer. Rows are divided by their length along a direction w, as in ℓ1 normalisation; this is
+   the cone geometry. Among the winners, those that then span the most volume become the anchors.
+5. Verify and repair. Each row is written as a combination of the anchors. The coefficients bound
+   its distance from the cone, and show better candidates. Steps 4 and 5 repeat until the bound
+   clears every row, a fresh start gains nothing, or `max_rounds` is reached.
 
-If the sketch has rank k or less, X may lie in a cone exactly, and the aim is a certificate: a
+If the sample has at most k directions, X may lie in a cone exactly, and the aim is a certificate: a
 check that every row is within the tolerance of the cone. Step 5 usually gives it. If not:
 
 6. Cover. Rows that the bound does not clear are fitted by non-negative least squares. A cone with
    more extreme rays than its rank gains its other anchors here.
 
-If the sketch has more than k directions, through noise or too small a k, it is called noisy. Then,
-or if step 6 fails, the aim is the least residual:
+If the sample has more than k directions, through noise or too small a k, its sketch is called
+noisy. Then, or if step 6 fails, the aim is the least residual:
 
 7. Compare. The anchors compete, on whole rows, with two sets that suit noise: the largest simplex
    in an affine plane (as in N-FINDR), and the picks of the successive projection algorithm (SPA).
@@ -85,7 +87,7 @@ class _Round(NamedTuple):
     anchors: Array  # (r,)
     volume: Array  # its logarithm
     gain: Array  # the factor by which the best swap would grow it
-    extremes: Array  # the rows with the highest and the lowest of each coordinate in the anchors
+    extremes: Array  # the rows with the highest and the lowest coefficient of each anchor
     distance_bounds: Array  # for each block of the table
     covered: Array  # whether all of those are within the tolerance
     resume: Array  # whether the next round swaps from these anchors, or else starts afresh
@@ -93,7 +95,7 @@ class _Round(NamedTuple):
 
 
 def search(X: Matrix, plan: Plan, random: Randomness, importance: Array | None) -> Answer:
-    """Find the anchors among the rows of X, each of which stands for `importance` rows."""
+    """Find the anchors among the rows of X. If X is a sample, row i stands for `importance[i]`."""
     one_pass = partial(_pass, X, plan, random, importance)
     if plan.sees_all:
         return one_pass(no_answer(plan))
@@ -243,7 +245,7 @@ def _compare(
     X, plan, sketch, table = this.X, this.plan, this.sketch, this.table
     # Rows of rank below k have no noise, so no geometry but the cone's can be right.
     affine = cone
-    if sketch.size == plan.slots:
+    if sketch.size == plan.slots:  # or else X has too few rows or columns to be noisy
         affine = when(sketch.rank == plan.k, partial(_in_affine_geometry, this, extremes), cone)
 
     # The audit is the whole rows on which all three are measured. It must hold their anchors.

@@ -224,7 +224,7 @@ def _iterate(
     basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
     left, values, rotation = tall_svd(finite(inner(sample, basis * unit) * scales))
 
-    columns = count(mixtures[0] != 0)
+    columns = jnp.maximum(last.columns, count(mixtures[0] != 0))  # the first mixtures are random
     peaks = jnp.max(jnp.abs(left), axis=0) * values  # the largest coordinate of any row
     rank = jnp.max(jnp.where(peaks > NEGLIGIBLE * tolerance, order + 1, 0))
     noisy = last.noisy | (rank > k)

@@ -67,6 +67,7 @@ def count_votes(directions: Array, rows: Array, geometry: Geometry) -> Array:
     projection if it is at least as extreme as the winner. So a copy of the winner counts, and so
     does a lone row that only repair could find.
     """
+    chex.assert_equal_shape_suffix([directions, rows, geometry.w], 1)
     points = geometry.points(rows)
     winners, anchors = points[: len(directions)], points[len(directions) :]
     values = jnp.where(squares(anchors)[None, :] > 0, inner(directions, anchors), -jnp.inf)

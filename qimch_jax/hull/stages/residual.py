@@ -65,6 +65,7 @@ def choose_rows(
         size: the number of coordinates.
         suspects: how many of the rows farthest off the span to take for certain.
     """
+    chex.assert_equal_shape_suffix([table.values, vertices], 1)
     split, draws = table.split, len(words)
     # Each form gives the distance from one facet. Sums of magnitudes are safe in any unit.
     facets = normalize(pinv(normalize(vertices[:, :size])[0]).T)[0]

@@ -25,6 +25,8 @@ def verify(
 ) -> tuple[Array, Array, Array, Array]:
     """Take the coordinates of every row's point in the `anchors`, which `inverse` gives.
 
+    The anchors must span the sketch, as those of `conquer` do: its candidates include the sample.
+
     Returns:
         gain: the largest coordinate. Swapping its row in would multiply the volume by that.
         extremes: the rows with the highest and the lowest of each coordinate, (2r,).

@@ -32,9 +32,9 @@ def noisy(rng: Generator, problem: Problem, share: float) -> Problem:
     return X + share * np.sqrt(np.mean(X**2)) * rng.normal(size=X.shape), anchors
 
 
-def polygon(rng: Generator, sides: int, height: float = 1.0) -> np.ndarray:
+def polygon(rng: Generator, sides: int) -> np.ndarray:
     angles = 2 * np.pi * np.arange(sides) / sides
-    return np.c_[np.cos(angles), np.sin(angles), np.full(sides, height)] @ rng.normal(size=(3, M))
+    return np.c_[np.cos(angles), np.sin(angles), np.ones(sides)] @ rng.normal(size=(3, M))
 
 
 def solutions(make: Callable[[Generator], Problem], seeds: int, **options: Any) -> Iterator[Any]:
@@ -118,14 +118,10 @@ def on_edges(rng: Generator) -> Problem:
     return X, anchors
 
 
-def conditioned(rng: Generator, condition: float = 1e3, alpha: float = 1.0) -> Problem:
-    left, _, right = np.linalg.svd(rng.random((K, M)), full_matrices=False)
-    return plant(rng, left * np.geomspace(1, 1 / condition, K) @ right, alpha)
-
-
 def copies(rng: Generator) -> Problem:
-    """Every row is a scaled copy of an anchor, up to rounding."""
-    X, anchors = conditioned(rng)
+    """Every row is a scaled copy of an ill-conditioned anchor, up to rounding."""
+    left, _, right = np.linalg.svd(rng.random((K, M)), full_matrices=False)
+    X, anchors = plant(rng, left * np.geomspace(1, 1e-3, K) @ right)
     return X[rng.choice(anchors, N)] * rng.uniform(0.5, 2, (N, 1)), anchors
 
 

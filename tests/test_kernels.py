@@ -9,6 +9,7 @@ import pytest
 from planted import distances, spa
 
 from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
 from qimch_jax.linalg.volume import maximize_volume, pick_long_rows
 from qimch_jax.loops import when
@@ -122,3 +123,14 @@ def test_the_sketch_finds_the_rank_the_span_and_the_noise(columns):
     rows += deviation * rng.normal(size=rows.shape)
     _, sketch = fit_sketch(rows.astype("f4"), words(0, 256), probes, 4, 8, 1e-4)
     assert sketch.noisy and sketch.deviation == pytest.approx(deviation, rel=0.15)
+
+
+def test_regression_on_observed_entries():
+    rng = np.random.default_rng(0)
+    basis = np.vstack([np.linalg.qr(rng.normal(size=(30, 4)))[0].T, np.zeros((2, 30))])
+    seen = (rng.random((50, 30)) > 0.4).astype(float)
+    values, ridge = rng.normal(size=seen.shape) * seen, rng.random(6)
+    c, variances = jax.jit(regress)(values, seen, basis, ridge, 4)
+    inverses = np.linalg.inv((basis * seen[:, None]) @ basis.T + np.diag(ridge))
+    np.testing.assert_allclose(c, np.einsum("bij,bj->bi", inverses, values @ basis.T), atol=1e-5)
+    np.testing.assert_allclose(variances[:, :4], np.einsum("bii->bi", inverses)[:, :4], rtol=1e-4)

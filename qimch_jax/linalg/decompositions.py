@@ -29,6 +29,11 @@ def qr(matrix: Array) -> tuple[Array, Array]:
     return _unbatched(jnp.linalg.qr, matrix)
 
 
+def qr_triangle(matrix: Array) -> Array:
+    """The second of them alone."""
+    return _unbatched(partial(jnp.linalg.qr, mode="r"), matrix)
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues in rising order, and eigenvectors as columns, from the lower triangle."""
     return _unbatched(partial(jnp.linalg.eigh, symmetrize_input=False), matrix)

@@ -12,6 +12,7 @@ from jax import Array
 
 from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.decompositions import eigh
+from qimch_jax.linalg.observed import apply
 from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
 
 MAX_ROWS = 32
@@ -32,30 +33,44 @@ class _State(NamedTuple):
     rounds: Array
 
 
-def pivot(basis: Array, targets: Array) -> tuple[Array, Array]:
+class Metrics(NamedTuple):
+    """For each target, the quadratic form in which its residual is measured."""
+
+    matrices: Array  # (d, d, targets), with no eigenvalue above 1
+    conditions: Array  # (targets,), bounds on their condition numbers
+
+
+def pivot(basis: Array, targets: Array, metrics: Metrics | None = None) -> tuple[Array, Array]:
     """Minimise ‖target − w @ basis‖ over w ≥ 0 for each target.
 
     Args:
         basis: (k, d), rows of length about 1, or zero.
         targets: (targets, d), rows of length at most about 1.
+        metrics: by default, Euclid's.
 
     Returns:
         The weights, (targets, k), and whether each target's are optimal. None are, if the basis
         is ill-conditioned.
     """
     present = squares(basis) > 0
-    gram = inner(basis, basis) + jnp.diag((~present).astype(basis.dtype))
+    absent = jnp.diag((~present).astype(basis.dtype))
+    gram = inner(basis, basis) + absent
     values, vectors = eigh(gram)
-    resolved = values[0] > _RESOLVED * epsilon(basis) * values[-1]
+    least = values[0] if metrics is None else values[0] / metrics.conditions
+    resolved = least > _RESOLVED * epsilon(basis) * values[-1]
     duals = dot(inner(vectors / nonzero(values)[None, :], vectors), basis)
     used = jnp.max(jnp.where(present, arange(len(basis)) + 1, 0))
-    columns = targets.T
+    columns, grams = targets.T, gram[:, :, None]
+    if metrics is not None:
+        grams = einsum("kd,dlb->klb", basis, einsum("le,deb->dlb", basis, metrics.matrices))
+        grams += absent[:, :, None]
 
     def step(state: _State) -> _State:
         # From the residual, so that a round also undoes the rounding of the one before.
         weights = jnp.where(state.free, state.weights, 0)
-        slopes = dot(basis, columns - einsum("kd,kb->db", basis, weights))
-        solved, heights = _eliminate(gram, slopes, state.free, used)
+        residuals = columns - einsum("kd,kb->db", basis, weights)
+        slopes = dot(basis, residuals if metrics is None else apply(metrics.matrices, residuals))
+        solved, heights = _eliminate(grams, slopes, state.free, used)
         weights = jnp.where(state.free, weights + solved, 0)
         enters = (solved > 0) & (solved**2 > (4 * epsilon(basis)) ** 2 * heights)
         moves = jnp.where(state.free, weights < 0, enters) & (state.calm < 2)[None, :]
@@ -66,14 +81,14 @@ def pivot(basis: Array, targets: Array) -> tuple[Array, Array]:
     free = (weights >= 0) & present[:, None]
     calm = jnp.all(weights >= 0, axis=0).astype(jnp.int32)
     state = while_loop(
-        lambda state: resolved & jnp.any(state.calm < 2) & (state.rounds < _MAX_ROUNDS),
+        lambda state: jnp.any(resolved & (state.calm < 2)) & (state.rounds < _MAX_ROUNDS),
         step,
         _State(weights, free, calm, jnp.int32(0)),
     )
     return jnp.maximum(state.weights, 0).T, resolved & (state.calm >= 2)
 
 
-def _eliminate(gram: Array, slopes: Array, free: Array, used: Array) -> tuple[Array, Array]:
+def _eliminate(grams: Array, slopes: Array, free: Array, used: Array) -> tuple[Array, Array]:
     """Gauss–Jordan steps on each target's free rows, which are among the first `used`.
 
     For a free row this gives the change in its weight. For any other it gives its slope after
@@ -83,9 +98,9 @@ def _eliminate(gram: Array, slopes: Array, free: Array, used: Array) -> tuple[Ar
 
     def step(j: Array, tableau: Array) -> Array:
         row = tableau[j] * jnp.where(free[j], 1 / tableau[j, j], 0)[None, :]
-        column = tableau[:, j] - (arange(k) == j).astype(gram.dtype)[:, None]
+        column = tableau[:, j] - (arange(k) == j).astype(grams.dtype)[:, None]
         return tableau - column[:, None, :] * row[None, :, :]
 
-    grams = jnp.broadcast_to(gram[:, :, None], (k, k, targets))
+    grams = jnp.broadcast_to(grams, (k, k, targets))
     tableau = fori_loop(0, used, step, jnp.concatenate([grams, slopes[:, None, :]], axis=1))
     return tableau[:, k], tableau[arange(k), arange(k)]

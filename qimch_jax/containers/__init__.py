@@ -1,0 +1,1 @@
+"""What callers hold, as arrays: other libraries' containers, their axes and their gaps."""

@@ -1,0 +1,46 @@
+"""Which of an array's named axes holds the columns, and masks that follow it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_SPECTRAL = {"band", "bands", "wavelength", "wavelengths", "wavenumber", "wavenumbers", "wl"}
+_SPATIAL = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing"}
+
+
+class Axes(NamedTuple):
+    """The axes as the caller's container has them."""
+
+    names: tuple[Any, ...] = ()
+    columns: int = -1
+
+    @classmethod
+    def named(cls, name: str, names: Sequence[Any]) -> "Axes":
+        """The columns are the spectral axis; or else the last, unless that is one of a map's."""
+        names = tuple(names)
+        words = [str(axis).lower() for axis in names]
+        found = [i for i, word in enumerate(words) if word in _SPECTRAL][-1:]
+        if not found and len(words) > 2 and {*words[-2:]} <= _SPATIAL:
+            found = [i for i, word in enumerate(words) if word not in _SPATIAL]
+        if len(found) > 1:
+            raise ValueError(
+                f"{name} has the dimensions {names}, and it is not clear which holds the columns; "
+                f"put that one last, as {name}.transpose(..., {names[found[-1]]!r}) does."
+            )
+        return cls(names, -1 if found in ([], [len(names) - 1]) else found[0])
+
+    def align(self, where: Any) -> Any:
+        """A mask for the caller's container, as a mask for the array with its columns last."""
+        if where is None or not self.names:
+            return where
+        own = getattr(where, "dims", None)
+        if own is not None and {*own} <= {*self.names}:  # xarray's, which broadcasts by name
+            order = [own.index(axis) for axis in self.names if axis in own]
+            absent = [i for i, axis in enumerate(self.names) if axis not in own]
+            where = np.expand_dims(np.transpose(np.asarray(where), order), absent)
+        if self.columns == -1 or np.ndim(where) != len(self.names):
+            return where
+        return (jnp if isinstance(where, Array) else np).moveaxis(where, self.columns, -1)

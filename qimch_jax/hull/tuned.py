@@ -122,7 +122,7 @@ def _choose_units(call: _Call, trials: Trials) -> Trials:
     X, plan = call.pool.matrix, call.plan
     pilot = take_sample(X, spread_rows(X, call.random.pilot))
     anchors = _anchor_rows(call, trials.answer)
-    scale, rows = units.equal_units(pilot, anchors, X.real_columns, plan.tolerance, call.convex)
+    scale, rows = units.equal_units(pilot, anchors, X.column_mask, plan.tolerance, call.convex)
     temper = partial(units.tempered_units, rows, slots=bucket_slots(plan.slots))
     return units.try_units(trials, agree(when(trials.units == units.TEMPERED, temper, scale)))
 

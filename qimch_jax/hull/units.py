@@ -16,7 +16,7 @@ from jax import Array
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.convex import center
 from qimch_jax.linalg.balance import equilibrate, temper
-from qimch_jax.linalg.products import arange, count
+from qimch_jax.linalg.products import count
 from qimch_jax.loops import when
 from qimch_jax.matrix.sample import Sample
 from qimch_jax.matrix.transformed import Transform
@@ -75,15 +75,18 @@ def record_trial(
 
 @stage("convex", heavy=True)
 def equal_units(
-    pilot: Sample, anchors: Sample, columns: Array, tolerance: float, convex: bool
+    pilot: Sample, anchors: Sample, columns: Array | None, tolerance: float, convex: bool
 ) -> tuple[Array, Array]:
-    """The scales that bring all columns to one size, and the rows by which they were judged."""
+    """The scales that bring all columns to one size, and the rows by which they were judged.
+
+    `columns` is the matrix's mask of columns.
+    """
     both = Sample(*(jnp.concatenate(pair) for pair in zip(pilot, anchors, strict=True)))
     rows = both.rows
     if convex:  # a convex hull does not depend on the columns' means
         rows = both.under(center(both, jnp.ones_like(rows[0]), tolerance))
     scale = equilibrate(rows, 1 / tolerance)
-    return jnp.where(arange(len(scale)) < columns, scale, 1), rows
+    return scale if columns is None else jnp.where(columns, scale, 1), rows
 
 
 @stage("slots")

@@ -27,8 +27,14 @@ def hide(mask: Array | None, results: Any) -> Any:
     if mask is None:
         return results
     return jax.tree.map(
-        lambda a: jnp.where(mask.reshape((-1,) + (1,) * (a.ndim - 1)), a, 0), results
+        lambda a: jnp.where(mask.reshape((-1,) + (1,) * (a.ndim - 1)), a, np.zeros((), a.dtype)),
+        results,
     )
+
+
+def hide_columns(mask: Array | None, rows: Array) -> Array:
+    """Zero the columns of `rows` where `mask` is false."""
+    return rows if mask is None else jnp.where(mask[None, :], rows, np.zeros((), rows.dtype))
 
 
 def divide_entries(values: Array, model: Array) -> tuple[Array, Array]:
@@ -44,6 +50,7 @@ class Runs:
     starts: Array
     used: Array  # how many of them; directions are zero on the rest, which need not be read
     width: int = static()
+    mask: Array | None = None  # of their columns; the rest read as zero
 
     @property
     def columns(self) -> Array:
@@ -53,8 +60,8 @@ class Runs:
 class Matrix(ABC):
     """Rows that can be taken, projected and combined.
 
-    A masked row reads as zero whatever it holds, and so does row -1. Results with an entry for
-    each row cover this shard's rows only.
+    A masked row reads as zero whatever it holds, and so do row -1 and a masked column.
+    Results with an entry for each row cover this shard's rows only.
     """
 
     mask: Array | None
@@ -117,9 +124,9 @@ class Matrix(ABC):
         return self.take(arange(self.shape[0]))
 
     @property
-    def real_columns(self) -> Array:
-        """How many columns are not padding."""
-        return np.int32(self.layout[-1])  # type: ignore[return-value]
+    def column_mask(self) -> Array | None:
+        """Which columns are neither masked nor padding; None for all."""
+        return None
 
     def replace(self, rows: Array, values: Array) -> "Matrix":
         """A matrix with these distinct rows replaced. Rows outside the matrix are ignored."""
@@ -184,7 +191,8 @@ class BlockMatrix(Matrix):
 
 
 def _project(block: Array, directions: Array, runs: Runs | None) -> Array:
-    return inner(block if runs is None else block[:, runs.columns], directions)
+    block = block if runs is None else hide_columns(runs.mask, block[:, runs.columns])
+    return inner(block, directions)
 
 
 def _decompose(block: Array, basis: Array) -> tuple[Array, Array]:

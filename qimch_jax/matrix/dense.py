@@ -11,7 +11,14 @@ from qimch_jax.backend import tuning
 from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange, dot, einsum, inner
 from qimch_jax.loops import map_chunks
-from qimch_jax.matrix.base import BlockMatrix, Runs, divide_entries, hide, working_dtype
+from qimch_jax.matrix.base import (
+    BlockMatrix,
+    Runs,
+    divide_entries,
+    hide,
+    hide_columns,
+    working_dtype,
+)
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
 from qimch_jax.staging import stage
@@ -36,6 +43,10 @@ class Dense(BlockMatrix):
     @property
     def dtype(self) -> np.dtype:
         return working_dtype(np.float32 if self.narrow else self.values.dtype)
+
+    @property
+    def stored_dtype(self) -> np.dtype:
+        return self.values.dtype
 
     @property
     def flat(self) -> Array:
@@ -120,12 +131,17 @@ class Dense(BlockMatrix):
         starts = jnp.pad(runs.starts, (0, extra), mode="edge").reshape(groups, -1)
         parts = jnp.pad(directions.T, ((0, extra * runs.width), (0, 0)))
         parts = parts.reshape(groups, -1, len(directions))
+        masks = None
+        if runs.mask is not None:
+            masks = jnp.pad(runs.mask, (0, extra * runs.width)).reshape(groups, -1)
 
         def apply(numbers: Array) -> Array:
             def add(group: Array, total: Array) -> Array:
                 size = len(numbers), runs.width
                 pieces = [lax.dynamic_slice(flat, (numbers[0], s), size) for s in starts[group]]
-                return total + dot(jnp.concatenate(pieces, axis=1).astype(self.dtype), parts[group])
+                block = jnp.concatenate(pieces, axis=1).astype(self.dtype)
+                block = hide_columns(None if masks is None else masks[group], block)
+                return total + dot(block, parts[group])
 
             zero = jnp.zeros((len(numbers), len(directions)), self.dtype)
             return fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)

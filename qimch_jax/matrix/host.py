@@ -11,7 +11,7 @@ from jax import Array, lax
 from qimch_jax.backend import tuning
 from qimch_jax.extras import require
 from qimch_jax.linalg.products import inner
-from qimch_jax.matrix.base import BlockMatrix, Runs, hide, working_dtype
+from qimch_jax.matrix.base import BlockMatrix, Runs, hide, hide_columns, working_dtype
 from qimch_jax.matrix.dense import Dense, combine_block
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.split import Split
@@ -49,11 +49,15 @@ class Host(BlockMatrix):
     def dtype(self) -> np.dtype:
         return working_dtype(np.float32 if self.narrow else self._data.dtype)
 
+    @property
+    def stored_dtype(self) -> np.dtype:
+        return self._data.dtype
+
     def on_device(self, user: str) -> Dense:
         if self.file is not None:
             raise TypeError(
                 f"{self.name} is on disk, and a file cannot be read by {user}; load it first, "
-                f"with np.array({self.name})."
+                f"with {getattr(self.file.data, 'loader', 'np.array({})').format(self.name)}."
             )
         values = self.values if isinstance(self.values, Array) else to_device(self.values)
         return Dense(values, self.mask, narrow=self.narrow)
@@ -77,12 +81,14 @@ class Host(BlockMatrix):
         return self._map(function, constants, None)
 
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
-        return self._map(inner, (directions,), None if runs is None else np.asarray(runs.columns))
+        if runs is None:
+            return self._map(inner, (directions,), None)
+        return self._map(_masked_inner, (directions, runs.mask), np.asarray(runs.columns))
 
     def combine(self, coefficients: Array) -> Array:
         total = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
         done = 0
-        for start, block in self._blocks(None):
+        for start, block in self.blocks():
             total.block_until_ready()
             total = _add_block(total, block, coefficients, self.mask, start, done)
             done = start + len(block)
@@ -100,7 +106,7 @@ class Host(BlockMatrix):
         self, function: Callable[..., Any], constants: tuple[Any, ...], columns: np.ndarray | None
     ) -> Any:
         outputs = None
-        for start, block in self._blocks(columns):
+        for start, block in self.blocks(columns):
             if outputs is None:
                 outputs = _allocate(function, self.local_rows, block, constants)
             # The step before this one is then done with the buffer that is filled next.
@@ -108,7 +114,7 @@ class Host(BlockMatrix):
             outputs = _store_block(function, outputs, block, start, self.mask, constants)
         return jax.block_until_ready(outputs)
 
-    def _blocks(self, columns: np.ndarray | None) -> Iterator[tuple[int, Array]]:
+    def blocks(self, columns: np.ndarray | None = None) -> Iterator[tuple[int, Array]]:
         """Blocks of one shape, so that there is one compilation; the last overlaps a little."""
         rows, width = self.local_rows, self.layout[-1]
         most = max(tuning().stream_bytes // (width * self.dtype.itemsize), 1)
@@ -132,6 +138,10 @@ def to_device(values: np.ndarray) -> Array:
     with np.errstate(over="ignore"):  # the inf is reported later, with its row
         np.copyto(out, values, casting="unsafe")
     return jax.device_put(out)
+
+
+def _masked_inner(block: Array, directions: Array, mask: Array | None) -> Array:
+    return inner(hide_columns(mask, block), directions)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

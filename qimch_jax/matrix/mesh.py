@@ -8,7 +8,7 @@ import jax
 from jax.sharding import PartitionSpec, get_abstract_mesh
 
 from qimch_jax.lockstep import agree, lockstep
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.split import Split, Whole
 
 T = TypeVar("T")
 
@@ -48,10 +48,18 @@ def _in_shard_map(function: Callable[..., T], per_row: Any, *arguments: Any) -> 
 
     return jax.shard_map(
         on_shard,
-        in_specs=tuple(_spec(split_of(argument).axes) for argument in arguments),
+        in_specs=tuple(map(_argument_specs, arguments)),
         out_specs=_result_specs(arguments, per_row, get_abstract_mesh().axis_names),
         check_vma=False,
     )(*arguments)
+
+
+def _argument_specs(argument: Any) -> Any:
+    def is_whole(part: Any) -> bool:
+        return isinstance(part, Whole)
+
+    axes = split_of(argument).axes
+    return jax.tree.map(lambda a: _spec(() if is_whole(a) else axes), argument, is_leaf=is_whole)
 
 
 def _result_specs(arguments: tuple[Any, ...], per_row: Any, among: tuple[str, ...]) -> Any:

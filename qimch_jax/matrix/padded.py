@@ -1,5 +1,7 @@
 """A small matrix padded to a common shape. Outside `jit`, this spares compiling for its own."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,21 +10,27 @@ from qimch_jax.buckets import bucket_shape, is_small
 from qimch_jax.linalg.products import einsum
 from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.columns import Columns
 from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.matrix.gaps import Gaps
+from qimch_jax.matrix.split import Whole
 from qimch_jax.records import record
 from qimch_jax.staging import stage
 
 
 @record
 class Padded(Dense):
-    """The added rows are masked. They, all other masked rows and the added columns hold zeros."""
+    """The added rows and columns are masked. They and all other masked rows hold zeros.
 
-    width: Array | None = None  # the columns before padding
+    Masked columns are left out, so that the answer is the one for a matrix without them.
+    """
+
+    origins: Any = None  # each column's number before padding; -1 for an added one
 
     @property
-    def real_columns(self) -> Array:
-        assert self.width is not None
-        return self.width
+    def column_mask(self) -> Array:
+        return self.origins >= 0
 
     @stage()
     def combine(self, coefficients: Array) -> Array:
@@ -31,18 +39,40 @@ class Padded(Dense):
 
 def pad(matrix: Matrix) -> Matrix:
     """`matrix` in its bucket's shape, if it is dense, small, on one device and not traced."""
-    if type(matrix) is not Dense or matrix.split.mesh or is_traced(matrix) or compiling():
+    source = matrix.source if isinstance(matrix, Columns | Gapped) else matrix
+    if type(source) is not Dense or matrix.split.mesh or is_traced(matrix) or compiling():
         return matrix
     if not is_small(matrix.shape):
         return matrix
-    values, mask = _pad(matrix, bucket_shape(matrix.shape))
-    return Padded(values, mask, width=np.int32(matrix.shape[1]))  # type: ignore[arg-type]
+    shown = np.ones(matrix.shape[1], bool) if matrix.column_mask is None else matrix.column_mask
+    kept = np.flatnonzero(np.asarray(shown)).astype(np.int32)
+    rows, columns = bucket_shape((matrix.shape[0], len(kept)))
+    origins = np.pad(kept, (0, columns - len(kept)), constant_values=-1)
+    picked = None if len(kept) == matrix.shape[1] else origins
+
+    if not isinstance(matrix, Gapped):
+        values, _, mask = _pad(source, picked, (rows, columns))
+        return Padded(values, mask, origins=origins)
+    values, seen, mask = _pad(matrix, picked, (rows, columns))
+    gaps = Gaps(seen, Whole(np.zeros(0, matrix.dtype)), Whole(origins >= 0))
+    return Gapped(Padded(values, mask, origins=origins), gaps)
 
 
 @stage("shape")
-def _pad(matrix: Dense, shape: tuple[int, int]) -> tuple[Array, Array]:
-    rows, columns = matrix.shape
-    more_rows, more_columns = (0, shape[0] - rows), (0, shape[1] - columns)
+def _pad(
+    matrix: Dense | Gapped, origins: Any, shape: tuple[int, int]
+) -> tuple[Array, Array | None, Array]:
+    """The values, the mask of entries if there is one, and the mask of rows."""
+
+    def grow(a: Array) -> Array:
+        if origins is not None:
+            a = a.at[:, origins].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return jnp.pad(a, ((0, shape[0] - len(a)), (0, shape[1] - a.shape[1])))
+
+    rows = matrix.shape[0]
     mask = jnp.ones(rows, bool) if matrix.mask is None else matrix.mask
-    values = jnp.pad(matrix.take_all(), (more_rows, more_columns))
-    return values, jnp.pad(mask, more_rows)
+    mask = jnp.pad(mask, (0, shape[0] - rows))
+    if isinstance(matrix, Gapped):
+        values, seen = matrix.observe_all()
+        return grow(values), grow(seen), mask
+    return grow(matrix.take_all()), None, mask

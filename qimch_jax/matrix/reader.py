@@ -35,7 +35,7 @@ class Reader:
             lines, within = np.divmod(rows, self.leading[-1])
             for line in np.unique(lines):
                 prefix = np.unravel_index(line, self.leading[:-1]) if self.leading[:-1] else ()
-                out[lines == line] = self.data[(*map(int, prefix), within[lines == line])]
+                out[lines == line] = self._slice((*map(int, prefix), within[lines == line]))
         return out
 
     def entries(self, rows: np.ndarray, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -65,7 +65,7 @@ class Reader:
             size = whole * slab or min(slab - within, len(out) - done)
             target = out[done : done + size]
             if whole:
-                block = np.asarray(self.data[(*prefix, slice(line, line + whole))])
+                block = self._slice((*prefix, slice(line, line + whole)))
                 block = block if columns is None else block[..., columns]
                 if block.size != target.size:
                     raise OSError(f"got {block.size} values in place of {target.size}")
@@ -73,6 +73,12 @@ class Reader:
             else:
                 self._copy((*prefix, line), within, target, columns)
             done += size
+
+    def _slice(self, key: tuple[Any, ...]) -> np.ndarray:
+        block = self.data[key]
+        if np.ma.is_masked(block):
+            raise ValueError(f"its slices have masks; load it first, with {self.name}[:].")
+        return np.asarray(block)
 
     @contextmanager
     def _reading(self, first: int, last: int, count: int | None = None) -> Iterator[None]:

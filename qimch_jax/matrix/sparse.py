@@ -37,6 +37,11 @@ class Sparse(Matrix):
     extent: tuple[int, ...] = static()
     mask: Array | None = None
     split: Split = static(default=Split())
+    shown: Array | None = None  # the mask of columns; the entries that it hides are zero
+
+    @property
+    def column_mask(self) -> Array | None:
+        return self.shown
 
     @property
     def layout(self) -> tuple[int, ...]:

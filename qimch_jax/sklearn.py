@@ -7,14 +7,20 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from qimch_jax.containers.unpack import Contents, check_known, unpack
 from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.factor.weights import weights
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
+from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count
+from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.masks import check_markers
 from qimch_jax.matrix.sparse import merge_entries
+from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
 
 require("sklearn", "sklearn")
@@ -41,15 +47,19 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         average: whether to average the samples near each anchor, as in `factorize`.
         sum_to_one: whether each sample's weights must sum to one. The components are then vertices
             of the samples' convex hull.
+        missing: the value that marks an unobserved entry, as in `solve`. Gaps that a container
+            declares, as a masked array does, need no argument.
         random_state: a seed, a `numpy.random.RandomState`, or None.
 
     Attributes:
         components_: (n_components_, n_features). Those that are not needed are zero.
         anchors_: the sample from which each component came, or -1.
         n_components_: the number of components.
-        reconstruction_err_: ‖X − W @ components_‖_F on the training data.
+        reconstruction_err_: ‖X − W @ components_‖_F on the observed training data.
         status_: the `Status` of the search.
     """
+
+    missing: Any = None  # for estimators that were pickled without one
 
     def __init__(
         self,
@@ -58,54 +68,63 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         method: str | Method = "verified",
         average: bool = True,
         sum_to_one: bool = False,
+        missing: Any = None,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
         self.average = average
         self.sum_to_one = sum_to_one
+        self.missing = missing
         self.random_state = random_state
 
     @allow_transfers
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the components of X. `y` is ignored."""
-        X = validate_data(self, _merge_repeats(X), accept_sparse="csr", dtype=_FLOATS)
+    def fit(self, X: Any, y: Any = None, *, where: Any = None) -> Self:
+        """Find the components of X. `y` is ignored, and `where` is a mask as in `solve`."""
+        contents = self._validate(X, reset=True)
+        (rows, columns), dtype = contents.data.shape, contents.data.dtype
         seed = check_random_state(self.random_state).randint(2**31 - 1)
-        with jax.enable_x64(X.dtype == np.float64):
+        options: dict[str, Any] = {"method": self.method, "sum_to_one": self.sum_to_one}
+        options |= {"where": where, "missing": self.missing}
+        with jax.enable_x64(dtype == np.float64):
             key = jax.random.key(seed)
             if self.n_components == "auto":
                 # A simplex has one more vertex than it has dimensions.
-                most = min(20, X.shape[0], X.shape[1] + bool(self.sum_to_one))
-                k = max(
-                    int(choose_k(key, X, most, method=self.method, sum_to_one=self.sum_to_one).k), 1
-                )
+                most = min(20, rows, columns + bool(self.sum_to_one))
+                k = max(int(choose_k(key, contents, most, **options).k), 1)
             else:
                 k = check_count("n_components", self.n_components)
-            if k > X.shape[0]:
-                raise ValueError(f"n_components={k} must be at most n_samples={X.shape[0]}.")
-            result = factorize(
-                key, X, k, method=self.method, average=self.average, sum_to_one=self.sum_to_one
-            )
-        self.components_ = np.array(result.basis, X.dtype)
+            if k > rows:
+                raise ValueError(f"n_components={k} must be at most n_samples={rows}.")
+            result = factorize(key, contents, k, average=self.average, **options)
+            size = _observed_norm(contents, where, self.missing)
+        self.components_ = np.array(result.basis, dtype)
         self.anchors_ = np.array(result.anchors)
         self.n_components_ = self._n_features_out = k
-        # BLAS's norm neither overflows nor underflows.
-        size = scipy.linalg.norm(np.ravel(X if isinstance(X, np.ndarray) else X.data, "K"))
-        self.reconstruction_err_ = float(result.residual) * float(size)
+        self.reconstruction_err_ = float(result.residual) * size
         self.status_ = Status(int(result.status))
         return self
 
     @allow_transfers
-    def transform(self, X: Any) -> np.ndarray:
-        """The best non-negative weights for each sample."""
+    def transform(self, X: Any, *, where: Any = None) -> np.ndarray:
+        """The best non-negative weights for each sample's observed entries."""
         check_is_fitted(self)
-        X = validate_data(self, _merge_repeats(X), accept_sparse="csr", dtype=_FLOATS, reset=False)
-        found = np.zeros((X.shape[0], self.n_components_), X.dtype)
-        used = self.anchors_ >= 0
-        if used.any():
-            with jax.enable_x64(X.dtype == np.float64):
-                found[:, used] = weights(X, self.components_[used], sum_to_one=self.sum_to_one)
+        contents = self._validate(X, reset=False)
+        found = np.zeros((contents.data.shape[0], self.n_components_), contents.data.dtype)
+        used, gaps = self.anchors_ >= 0, {"where": where, "missing": self.missing}
+        with jax.enable_x64(found.dtype == np.float64):
+            if used.any():
+                basis = self.components_[used]
+                found[:, used] = weights(contents, basis, sum_to_one=self.sum_to_one, **gaps)
+            else:
+                matrix = matrix_of(as_source("X", contents, **gaps))
+                raise_nonfinite("X", matrix, missing=self.missing)
         return found
+
+    def fit_transform(self, X: Any, y: Any = None, *, where: Any = None) -> np.ndarray:
+        """`fit` and then `transform`, with one mask."""
+        gaps = {} if where is None else {"where": where}  # a subclass's methods may take none
+        return self.fit(X, y, **gaps).transform(X, **gaps)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The samples that these weights stand for."""
@@ -117,8 +136,50 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = any(value != value for value in np.ravel(self.missing))
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _validate(self, X: Any, reset: bool) -> Contents:
+        """X as a matrix of floats, with the gaps that it declares."""
+        contents = _unpack(X)
+        options = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": False}
+        data = check_array(_merge_repeats(contents.data), estimator=self, input_name="X", **options)
+        validate_data(
+            self, X if hasattr(X, "columns") else data, reset=reset, skip_check_array=True
+        )
+        markers = contents.markers
+        if contents.data.dtype == np.float16:  # which has rounded any marker that it holds
+            with np.errstate(over="ignore"):
+                markers = tuple(float(np.float16(v)) for v in markers + check_markers(self.missing))
+        return contents._replace(data=data, markers=markers)
+
+
+def _unpack(X: Any) -> Contents:
+    try:
+        return unpack("X", X).loaded()
+    except TypeError as error:
+        if not isinstance(X, np.ndarray | list) and not hasattr(X, "iloc"):
+            raise
+        check_known("X", X)
+        try:  # scikit-learn also reads numbers from their text
+            return Contents(check_array(X, dtype=_FLOATS, ensure_all_finite=False))
+        except ValueError:
+            raise error from None
+
+
+def _observed_norm(contents: Contents, where: Any, missing: Any) -> float:
+    X = contents.data
+    if where is None and missing is None and contents.mask is None and not contents.markers:
+        values = X if isinstance(X, np.ndarray) else X.data
+    else:
+        matrix = matrix_of(as_source("X", contents, where, missing))
+        values = np.asarray(execute(_row_norms, matrix, per_row=True))
+    return float(scipy.linalg.norm(np.ravel(values, "K")))  # which neither overflows nor underflows
+
+
+def _row_norms(matrix: Matrix) -> jax.Array:
+    return matrix.row_norms()
 
 
 def _merge_repeats(X: Any) -> Any:

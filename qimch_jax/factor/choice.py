@@ -10,7 +10,7 @@ from jax import Array, lax
 from qimch_jax.carries import scan
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution
-from qimch_jax.hull.solve import crop_solution, make_task, run_task
+from qimch_jax.hull.task import crop_solution, make_task, run_task
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv, singular_values
 from qimch_jax.linalg.products import (
@@ -73,6 +73,7 @@ def choose_k(
     *,
     method: str | Method = "verified",
     where: Any = None,
+    missing: Any = None,
     sum_to_one: bool = False,
 ) -> Choice:
     """Estimate the number of anchors, from one search for `max_k` of them.
@@ -85,27 +86,42 @@ def choose_k(
         X: (n, m) or a cube (..., m), of any kind that `solve` takes.
         max_k: the largest k to consider; it is lowered to the number of rows.
         method: as in `solve`.
-        where: a boolean for each row of X. A row where it is false is ignored.
+        where: a mask of rows, columns or entries, as in `solve`.
+        missing: the value that marks an unobserved entry of X, as in `solve`.
         sum_to_one: whether to count the vertices of a convex hull, as in `solve`.
     """
-    key, source = check_key(key), as_source("X", X, where)
+    key, source = check_key(key), as_source("X", X, where, missing)
     max_k = min(check_count("max_k", max_k), source.shape[0])
-    solution, transform = run_task(make_task(key, source, None, max_k, method, None, sum_to_one))
-    return execute(_choose, key, matrix_of(source), crop_solution(solution, max_k), transform)
+    task = make_task(key, source, None, max_k, method, sum_to_one=sum_to_one)
+    solution, transform = run_task(task._replace(missing=missing))
+    known = None if task.evidence is None else task.evidence.rank
+    solution = crop_solution(solution, max_k)
+    return execute(_choose, key, matrix_of(task.X), solution, transform, known)
 
 
-def _choose(key: Array, matrix: Matrix, solution: Solution, transform: Transform) -> Choice:
-    transform = transform.of_first(matrix.shape[1])  # the search may have padded the matrix
+def _choose(
+    key: Array, matrix: Matrix, solution: Solution, transform: Transform, known: Array | None
+) -> Choice:
     size = sharp_sample_size(matrix.shape, len(solution.anchors))
     words = draw(key, ZERO - 3, {"sample": (size,)}, {}, matrix.dtype)["sample"]
     sample, anchors = (
         take_sample(matrix, rows) for rows in (spread_rows(matrix, words), solution.anchors)
     )
-    return _decide(*lax.stop_gradient((sample, anchors, solution.residual, transform)))
+    columns = matrix.shape[1] if matrix.column_mask is None else count(matrix.column_mask)
+    found = lax.stop_gradient((sample, anchors, solution.residual, transform))
+    return _decide(*found, columns, known)
 
 
 @jax.jit
-def _decide(sample: Sample, anchors: Sample, residual: Array, transform: Transform) -> Choice:
+def _decide(
+    sample: Sample,
+    anchors: Sample,
+    residual: Array,
+    transform: Transform,
+    columns: Array,
+    known: Array | None,
+) -> Choice:
+    """If gaps were filled, `known` is the rank of the observed entries, or 0."""
     rows, rays = sample.under(transform), anchors.under(transform)
     scale = 1 / peak(jnp.concatenate([rows, rays]).ravel())
     rows, rays = rows * scale, rays * scale
@@ -124,10 +140,16 @@ def _decide(sample: Sample, anchors: Sample, residual: Array, transform: Transfo
         rows = hide(sample.present, rows - dot(present, rows)[None, :] / nonzero(jnp.sum(present)))
     values = singular_values(rows)
     rank, stands_out = _rank_above_noise(rows, values, len(rays), convex)
+    if known is not None:
+        # Filled entries have no noise, which makes that of the rest look uneven, and so like rank.
+        # A hull around the origin has one more vertex than directions.
+        known += (values[known - 1] > _GAP * values[known]).astype(known.dtype) * convex
+        caps = (known > convex) & (known <= jnp.where(rank > 0, rank, knee))
+        rank, stands_out = jnp.where(caps, known, rank), caps | stands_out
 
     # In few columns, noise too is covered by enough rays. Those each add little to the fit.
-    full = count(values > tolerance * values[0]) == rows.shape[1]
-    may_be_noise = full & (found > rows.shape[1] + convex) & ~_falls_most_at(curve, found)
+    full = count(values > tolerance * values[0]) == columns
+    may_be_noise = full & (found > columns + convex) & ~_falls_most_at(curve, found)
     # So is noise in few rows, by making an anchor of each.
     every_row = (found > 1) & (found == count(jnp.any(sample.under(transform) != 0, axis=1)))
     may_be_noise |= every_row
@@ -182,7 +204,7 @@ def _rank_above_noise(rows: Array, values: Array, limit: int, centered: int) -> 
     first = argmax(white)
 
     # The last few values of any noise look white, so a short tail counts only after a gap.
-    gaps = jnp.roll(values, 1) / nonzero(values)
+    gaps = jnp.append(values[:1], values[:-1]) / nonzero(values)
     holds = white[first] & ((left[first] >= first) | (gaps[first] >= _GAP))
     # The gap after the first value is that of the mean, and is often the widest.
     rivals = jnp.where((ranks >= 2) & (ranks <= limit) & (left >= 2), gaps, 0)

@@ -11,14 +11,14 @@ from qimch_jax.factor.averaging import average_near_anchors
 from qimch_jax.factor.weights import Weighing, find_weights
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution, Status, show_status
-from qimch_jax.hull.solve import crop_solution, make_task, run_task
+from qimch_jax.hull.task import crop_solution, make_task, run_task
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.padded import Padded
 from qimch_jax.records import describe, record
-from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.sampling.index import matrix_of
 from qimch_jax.staging import stage
 from qimch_jax.transfers import allow_transfers
 
@@ -31,7 +31,7 @@ class Factorization:
         basis: (k, m). A row is zero where its anchor is -1.
         weights: (n, k), or (..., k) for a cube; non-negative.
         anchors: int32[k], the row of X, or of Y, from which each basis row came.
-        residual: ‖X − weights @ basis‖_F / ‖X‖_F, over all rows.
+        residual: ‖X − weights @ basis‖_F / ‖X‖_F, over all observed entries.
         status: that of the search for anchors; also `NOT_CONVERGED` if a weight is not optimal.
     """
 
@@ -54,6 +54,7 @@ def factorize(
     Y: Any = None,
     method: str | Method = "verified",
     where: Any = None,
+    missing: Any = None,
     average: bool = True,
     sum_to_one: bool = False,
     progress: bool = False,
@@ -66,7 +67,9 @@ def factorize(
         k: the most basis rows.
         Y: a library. If given, the basis is rows of it, unchanged.
         method: how to find the anchors, as in `solve`.
-        where: a boolean for each row of X. A row where it is false is ignored and has no weights.
+        where: a mask of rows, columns or entries, as in `solve`. A row with no observed entry has
+            zero weights, and a column with none is zero in the basis.
+        missing: the value that marks an unobserved entry of X, as in `solve`.
         average: whether to replace each anchor by the mean of the rows near it. How near is chosen
             from the data, for each anchor; if k anchors fit X exactly, they are the basis.
         sum_to_one: whether each row's weights must sum to one. The anchors are then vertices of
@@ -76,30 +79,29 @@ def factorize(
     Returns:
         The basis and weights, with the anchors, the residual and a status.
     """
-    source = as_source("X", X, where, progress)
-    library = None if Y is None else as_source("Y", Y, None, progress)
-    task = make_task(key, source, library, k, method, sum_to_one=sum_to_one)
+    task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress)
     solution, transform = run_task(task)
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
     padded = isinstance(task.X, Padded)
     if task.slots > task.k and (sum_to_one or not padded):
         solution = crop_solution(solution, task.k)
 
-    matrix, anchors = matrix_of(task.X if padded else source), solution.anchors
-    if library is None and average:
-        basis = drive(average_near_anchors, task.key, matrix, anchors, np.int32(task.k), transform)
+    matrix, anchors = task.observed, solution.anchors
+    pool = matrix_of(task.X if task.Y is None else task.Y)
+    if Y is None and average:
+        basis = drive(average_near_anchors, task.key, pool, anchors, np.int32(task.k), transform)
     else:
-        basis = execute(_take, matrix if library is None else matrix_of(library), anchors)
+        basis = execute(_take, pool, anchors)
     basis = basis.astype(matrix.dtype)
     if sum_to_one:
         fit = _weigh_in_hull(matrix, basis, anchors)
     else:
         fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
     if not is_traced(fit.residual) and not np.isfinite(fit.residual):
-        raise_nonfinite("X", matrix)  # in a row that the method did not read
+        raise_nonfinite("X", matrix, missing=missing)  # in a row that the method did not read
 
     result = Factorization(basis, fit.weights, anchors, fit.residual, _status(solution, fit))
-    return _crop(result, matrix_of(source).layout, task.k) if padded else result
+    return _crop(result, pool.origins, task.layout, task.k) if isinstance(pool, Padded) else result
 
 
 def _take(matrix: Matrix, rows: Array) -> Array:
@@ -123,9 +125,10 @@ def _status(solution: Solution, fit: Weighing) -> Array:
 
 
 @stage("layout", "k")
-def _crop(result: Factorization, layout: tuple[int, ...], k: int) -> Factorization:
+def _crop(result: Factorization, origins: Array, layout: tuple[int, ...], k: int) -> Factorization:
     """From a padded problem to one of this `layout`."""
     *leading, columns = layout
     weights = result.weights[: math.prod(leading), :k].reshape(*leading, k)
-    basis, anchors = result.basis[:k, :columns], result.anchors[:k]
-    return Factorization(basis, weights, anchors, result.residual, result.status)
+    basis = jnp.zeros((k, columns), result.basis.dtype).at[:, origins]
+    restored = basis.set(result.basis[:k], mode="drop", wrap_negative_indices=False)
+    return Factorization(restored, weights, result.anchors[:k], result.residual, result.status)

@@ -1,18 +1,17 @@
-"""The best non-negative weights for projected rows, and their derivative."""
+"""The best non-negative weights for projected rows."""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.backend import tuning
 from qimch_jax.linalg import pivoting
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import (
-    arange,
     count,
     dot,
     finite,
@@ -21,7 +20,7 @@ from qimch_jax.linalg.products import (
     norms,
     squares,
 )
-from qimch_jax.linalg.subspace import solve_gram
+from qimch_jax.linalg.simplex import fit_simplex
 from qimch_jax.loops import map_chunks, when
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.split import Split
@@ -99,7 +98,7 @@ def _fit_by_active_set(rows: Array, basis: Array, known: RowFit | None) -> RowFi
 @stage(heavy=True)
 def _fit_hull(rows: Array, basis: Array) -> RowFit:
     def fit(chunk: Array) -> RowFit:
-        weights, converged = jax.vmap(partial(_fit_simplex, basis))(finite(chunk))
+        weights, converged = jax.vmap(partial(fit_simplex, basis))(finite(chunk))
         return _flagged(chunk, RowFit(weights, norms(chunk - dot(weights, basis)), converged))
 
     return map_chunks(fit, tuning().nnls_entries // basis.size, rows)
@@ -120,62 +119,3 @@ def _flagged(rows: Array, fit: RowFit) -> RowFit:
         jnp.where(good, fit.distances, jnp.nan),
         fit.converged & good,
     )
-
-
-def _fit_simplex(basis: Array, row: Array) -> tuple[Array, Array]:
-    """Weights that sum to one, exactly and with no penalty term.
-
-    The problem is to find the point nearest the origin in the hull of basis − row. Lifted to any
-    height, the ray through that point is the nearest to the vertical axis.
-    """
-    offsets = basis - row[None, :]
-    distances = norms(offsets)
-    height = jnp.maximum(jnp.min(distances), jnp.finfo(row.dtype).tiny ** 0.95)
-    rays, lengths = normalize(jnp.pad(offsets, ((0, 0), (0, 1)), constant_values=height))
-    axis = (arange(len(row) + 1) == len(row)).astype(row.dtype)
-    fit = nnls(rays, axis[None, :], warm=False)
-    weights = fit.weights[0] * (height / lengths)
-    return weights / nonzero(jnp.sum(weights)), fit.converged[0]
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(4,))
-def attach_derivative(
-    weights: Array, products: Array, gram: Array, basis: Array, sum_to_one: bool
-) -> Array:
-    """`weights`, as the function of `products` = X Bᵀ and `gram` = B Bᵀ that they are.
-
-    On the entries in use, weights @ gram = products, up to a multiplier if they sum to one. The
-    derivative is that of this equation. `basis` is B in few coordinates, for solving it.
-    """
-    return weights
-
-
-@attach_derivative.defjvp
-def _differentiate(
-    sum_to_one: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    weights = attach_derivative(*primals, sum_to_one)
-    gram, basis = primals[2:]
-    used = (weights > 0).astype(weights.dtype)
-
-    def free(change: Array, used: Array) -> Array:
-        """The part of `change` that keeps the constraints in force."""
-        change = change * used
-        if not sum_to_one:
-            return change
-        mean = jnp.sum(change, -1, keepdims=True) / nonzero(jnp.sum(used, -1, keepdims=True))
-        return change - mean * used
-
-    def multiply(change: Array) -> Array:
-        return free(dot(free(change, used), gram), used) + (change - free(change, used))
-
-    def solve_row(right: Array, used: Array) -> Array:
-        identity = jnp.eye(len(used), dtype=used.dtype)
-        keep = free(identity, used[None, :])
-        return solve_gram(jnp.concatenate([dot(keep, basis), identity - keep], axis=1), right)
-
-    def solve(_: object, right: Array) -> Array:
-        return map_chunks(jax.vmap(solve_row), tuning().nnls_entries // gram.size, right, used)
-
-    right = free(tangents[1] - dot(weights, tangents[2]), used)
-    return weights, lax.custom_linear_solve(multiply, right, solve, symmetric=True)

@@ -26,8 +26,10 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.loops import when
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.missing.fit import fit_observed
 from qimch_jax.staging import stage
 
 _PROBES = 8  # random directions along which a fit is checked
@@ -67,6 +69,20 @@ def _refit_exact_rows(
     It also returns the scale of the columns in which to differentiate: ones unless all rows fit.
     """
     transform = Transform(equilibrate(basis, 1.0))
+    if isinstance(matrix, Gapped):
+        found, missed, lengths, _ = fit_observed(matrix, basis, transform.scale, sum_to_one)
+    else:
+        found, missed, lengths = _fit_with_probes(matrix, basis, transform, sum_to_one)
+    exact = missed <= _EXACT * default_tolerance(basis.dtype) * lengths
+    exact = exact if matrix.mask is None else exact | ~matrix.mask
+    scale = jnp.where(matrix.split.any(~exact), 1, transform.scale)
+    return jnp.where(exact[:, None], hide(matrix.mask, found), weights), scale
+
+
+def _fit_with_probes(
+    matrix: Matrix, basis: Array, transform: Transform, sum_to_one: bool
+) -> tuple[Array, Array, Array]:
+    """Under `transform`: each row's weights, an estimate of its misfit, and its length."""
     basis = transform.apply(basis)
     frame = frame_of(normalize(basis)[0])
     probes = jax.random.normal(jax.random.key(0), (_PROBES, basis.shape[1]), basis.dtype)
@@ -74,7 +90,4 @@ def _refit_exact_rows(
     rows, probed = products[:, : len(frame)], products[:, len(frame) :]
     found = fit_rows(rows, inner(basis, frame), sum_to_one, matrix.split).weights
     missed = norms(probed - dot(found, inner(basis, probes)) * _PROBES**-0.5)
-    exact = missed <= _EXACT * default_tolerance(basis.dtype) * norms(rows)
-    exact = exact if matrix.mask is None else exact | ~matrix.mask
-    scale = jnp.where(matrix.split.any(~exact), 1, transform.scale)
-    return jnp.where(exact[:, None], found, weights), scale
+    return found, missed, norms(rows)

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weights import weigh
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import Matrix, hide, hide_columns
+from qimch_jax.matrix.gapped import Filled, Gapped
+from qimch_jax.matrix.split import Whole
 
 _INNER_STEPS = 8  # of the weights' update, for each step of the basis
 _FLOOR = 1e-3  # of the mean, added before multiplicative updates, which cannot leave zero
@@ -62,10 +65,11 @@ class Frobenius(NamedTuple):
         scale = 0.1 * jnp.sqrt(jnp.mean((self.first - mean) ** 2) + 1e-4 / self.first.shape[1])
         moved = self.first + dot(mixing, self.first - mean) / len(mixing) ** 0.5 + scale * entries
         moved = jnp.where(jnp.all(self.first >= 0) & (moved < 0), 0, moved)
-        return jnp.where(squares(self.first)[:, None] > 0, moved, 0)
+        return hide_columns(self.matrix.column_mask, hide(squares(self.first) > 0, moved))
 
     def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
-        gram, products = inner(basis, basis), self.matrix.project(basis) / self.unit
+        gram, products = inner(basis, basis), self._filled(state[0], basis).project(basis)
+        products /= self.unit
         values, vectors = eigh(gram + jnp.diag((squares(basis) == 0).astype(gram.dtype)))
         penalty = jnp.exp(jnp.mean(jnp.log(jnp.maximum(values, 1e-6))))
         inverse = inner(vectors / (values + penalty)[None, :], vectors)
@@ -78,8 +82,10 @@ class Frobenius(NamedTuple):
         state = fori_loop(0, _INNER_STEPS, step, state)
         rows = self.matrix.shape[0]
         second = self.matrix.split.total(einsum("ik,il->kl", state[0], state[0])) / rows
-        cross = self.matrix.combine(state[0] / rows) / self.unit
+        cross = self._filled(state[0], basis).combine(state[0] / rows) / self.unit
         here = 1 + jnp.sum(basis * (dot(second, basis) - 2 * cross))
+        if isinstance(self.matrix, Gapped):  # dead code, unless the optimiser asks for values
+            here = self.value(state[0], basis)
         slope = dot(second, basis) - cross
 
         def model(new: Array) -> Array:
@@ -87,6 +93,12 @@ class Frobenius(NamedTuple):
             return here + jnp.sum(move * (2 * slope + dot(second, move)))
 
         return state, model
+
+    def _filled(self, weights: Array, basis: Array) -> Matrix:
+        """With the fit in its gaps, X gives a loss that touches the observed one from above."""
+        if not isinstance(self.matrix, Gapped):
+            return self.matrix
+        return Filled(self.matrix, weights * self.unit, Whole(basis))
 
     def finish(self, state: Any, basis: Array) -> Array:
         return weigh(self.matrix, basis, False, False).weights.reshape(state[0].shape) / self.unit
@@ -97,10 +109,19 @@ class Frobenius(NamedTuple):
 
 def squared_residual(matrix: Matrix, unit: Array, weights: Array, basis: Array) -> Array:
     """‖X − F B‖² / ‖X‖², without the cancellation of expanding the square."""
-    frame = frame_of(normalize(basis)[0])
-    rows, off = matrix.decompose(frame)
-    missed = squares(rows / unit - dot(weights, inner(basis, frame))) + (off / unit) ** 2
+    if isinstance(matrix, Gapped):
+        missed, _ = matrix.sweep(Partial(_observed_misfit, unit, basis), weights)
+    else:
+        frame = frame_of(normalize(basis)[0])
+        rows, off = matrix.decompose(frame)
+        missed = squares(rows / unit - dot(weights, inner(basis, frame))) + (off / unit) ** 2
     return matrix.split.total(jnp.sum(missed)) / matrix.shape[0]
+
+
+def _observed_misfit(
+    unit: Array, basis: Array, block: Array, seen: Array, weights: Array
+) -> tuple[Array, None]:
+    return squares(block / unit - jnp.where(seen, dot(weights, basis), 0)), None
 
 
 class KullbackLeibler(NamedTuple):
@@ -118,22 +139,35 @@ class KullbackLeibler(NamedTuple):
         # In the roots, a step of one size suits both large entries and those near zero.
         first = jnp.maximum(self.first, 0)
         mean = jnp.mean(first, axis=1, keepdims=True)
-        return (jnp.sqrt(first + _FLOOR * mean) + jnp.sqrt(mean) * parameters) ** 2 + 1e-9 * mean
+        roots = jnp.sqrt(first + _FLOOR * mean) + jnp.sqrt(mean) * parameters
+        return hide_columns(self.matrix.column_mask, roots**2 + 1e-9 * mean)
+
+    def _row_sums(self, basis: Array) -> Array:
+        """Each basis row's sum over the columns that each row of X observes; (n or 1, k)."""
+        if isinstance(self.matrix, Gapped):
+            return self.matrix.sweep(Partial(_sum_along_rows, basis))[0]
+        return jnp.sum(basis, axis=1)[None, :]
+
+    def _column_sums(self, weights: Array) -> Array:
+        """Each weight's sum over the rows that observe each column; (k, m or 1)."""
+        if isinstance(self.matrix, Gapped):
+            return self.matrix.sweep(Partial(_sum_down_columns), weights)[1]
+        return self.matrix.split.total(jnp.sum(weights, axis=0))[:, None]
 
     def _update(self, weights: Array, basis: Array) -> Array:
         ratios = self.matrix.divided(weights * self.unit, basis)[0]
-        return weights * ratios.project(basis) / nonzero(jnp.sum(basis, axis=1))[None, :]
+        return weights * ratios.project(basis) / nonzero(self._row_sums(basis))
 
     def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
         weights = self._update(state, basis)
         ratios, logs = self.matrix.divided(weights * self.unit, basis)
         counts = basis * ratios.combine(weights)
-        usage = self.matrix.split.total(jnp.sum(weights, axis=0))
+        usage = self._column_sums(weights)
         total = nonzero(jnp.sum(counts))
 
         def model(new: Array) -> Array:  # the bound of expectation-maximisation
             gain = jnp.sum(counts * jnp.log(nonzero(new) / nonzero(basis)))
-            return (logs / self.unit - gain + dot(usage, jnp.sum(new, axis=1))) / total - 1
+            return (logs / self.unit - gain + jnp.sum(usage * new)) / total - 1
 
         return weights, model
 
@@ -144,9 +178,17 @@ class KullbackLeibler(NamedTuple):
         logs = self.matrix.divided(weights * self.unit, basis)[1] / self.unit
         sums = self.matrix.project(jnp.ones_like(basis[:1])) / self.unit
         total, fitted = self.matrix.split.total(
-            jnp.stack([jnp.sum(sums), jnp.sum(dot(weights, jnp.sum(basis, axis=1)))])
+            jnp.stack([jnp.sum(sums), jnp.sum(weights * self._row_sums(basis))])
         )
         return (logs + fitted) / nonzero(total) - 1
+
+
+def _sum_along_rows(basis: Array, block: Array, seen: Array) -> tuple[Array, None]:
+    return inner(seen.astype(basis.dtype), basis), None
+
+
+def _sum_down_columns(block: Array, seen: Array, weights: Array) -> tuple[None, Array]:
+    return None, einsum("ik,im->km", weights, seen.astype(weights.dtype))
 
 
 def row_unit(matrix: Matrix) -> Array:

@@ -18,9 +18,9 @@ from qimch_jax.factor.objectives import (
     row_unit,
     squared_residual,
 )
-from qimch_jax.factor.weights import as_basis
+from qimch_jax.factor.weights import with_basis
 from qimch_jax.hull.solution import Status
-from qimch_jax.linalg.products import nonzero, normalize
+from qimch_jax.linalg.products import count, nonzero, normalize
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import choose, is_traced
 from qimch_jax.matrix.base import Matrix, hide
@@ -43,6 +43,7 @@ def refine(
     volume: float = 0.0,
     steps: int = 500,
     where: Any = None,
+    missing: Any = None,
 ) -> Factorization:
     """Move the basis off the rows of X, to where it fits them better.
 
@@ -58,7 +59,8 @@ def refine(
             over the sum of X, for non-negative X such as counts.
         volume: the weight of the minimum-volume term. Use 1 for scenes that have no pure pixel.
         steps: how many steps to take; each reads X two to four times.
-        where: a boolean for each row of X, as it was given to `factorize`.
+        where: the mask that was given to `factorize`. The loss is over observed entries.
+        missing: the value that marks an unobserved entry of X, as in `solve`.
 
     Returns:
         A factorisation with the same `anchors`, whose `residual` is the Frobenius one for any loss.
@@ -73,8 +75,8 @@ def refine(
         raise ValueError(f"loss must be 'frobenius' or 'kl', got {loss!r}.")
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
     optimizer = _default_optimizer(steps) if optimizer is None else check_optimizer(optimizer)
-    matrix = matrix_of(as_source("X", X, where)).on_device("refine")
-    basis = as_basis(factorization.basis, matrix)
+    matrix = matrix_of(as_source("X", X, where, missing)).on_device("refine")
+    matrix, basis = with_basis(matrix, factorization.basis)
     weights = jnp.asarray(factorization.weights, matrix.dtype)
     if weights.shape != (*matrix.layout[:-1], len(basis)):
         raise ValueError(
@@ -96,7 +98,7 @@ def refine(
     )
     if not is_traced(residual):
         if not jnp.isfinite(residual):
-            raise_nonfinite("X", matrix)
+            raise_nonfinite("X", matrix, missing=missing)
         if negative:
             raise ValueError("loss='kl' needs X ≥ 0, but X has negative entries; use 'frobenius'.")
     return Factorization(basis, weights, factorization.anchors, residual, status)
@@ -138,8 +140,11 @@ def _refine(
             problem.improve(state, problem.basis(parameters))[1](problem.basis(parameters)),
         )
 
+    shown = matrix.column_mask
+    columns = matrix.shape[1] if shown is None else nonzero(count(shown)).astype(matrix.dtype)
+
     def penalty(basis: Array) -> Array | float:
-        return volume * noise / basis.shape[1] * log_volume(basis) if volume else 0.0
+        return volume * noise / columns * log_volume(basis) if volume else 0.0
 
     def step(_: Array, carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
         descent, state = carry

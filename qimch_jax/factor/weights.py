@@ -7,18 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.factor.fitting import RowFit, attach_derivative, fit_rows
+from qimch_jax.containers.unpack import unpack
+from qimch_jax.factor.derivative import attach_derivative
+from qimch_jax.factor.fitting import RowFit, fit_rows
 from qimch_jax.factor.graded import has_faint_directions, refit_if_graded
+from qimch_jax.linalg.observed import grams
 from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.loops import constant, is_traced, when
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.checks import check_widths
+from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.matrix.masks import check_markers
 from qimch_jax.matrix.split import Split
-from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.missing.fit import ObservedFit, fit_observed
+from qimch_jax.sampling.index import Index, as_source, matrix_of
 from qimch_jax.staging import stage
 from qimch_jax.transfers import allow_transfers
 
@@ -30,6 +37,10 @@ class Weighing(NamedTuple):
 
 
 _PER_ROW = Weighing(True, True, False)  # type: ignore[arg-type]
+_NO_GAPS = (
+    "drop or mend that row, or take the basis of factorize(..., average=False), which is the "
+    "anchors with their gaps filled"
+)
 
 
 @allow_transfers
@@ -39,6 +50,7 @@ def weights(
     *,
     sum_to_one: bool = False,
     where: Any = None,
+    missing: Any = None,
     return_converged: bool = False,
     progress: bool = False,
 ) -> Any:
@@ -47,40 +59,71 @@ def weights(
     It works under `jit` and `vmap`, and is differentiable in both arguments.
 
     Args:
-        X: (n, m) or a cube (..., m), of any kind that `solve` takes.
+        X: (n, m), a cube (..., m) or one row (m,), of any kind that `solve` takes.
         basis: (k, m). Its rows may be signed, dependent or zero; a zero row gets no weight unless
             `sum_to_one`, for which it is the origin.
         sum_to_one: whether each row's weights must also sum to one.
-        where: a boolean for each row of X. A row where it is false gets zero weights.
+        where: a mask of rows, columns or entries, as in `solve`. Each row is fitted on its observed
+            entries, and a row with none gets zero weights.
+        missing: the value that marks an unobserved entry of X, as in `solve`.
         return_converged: whether to return, too, a boolean for each row: true if it is optimal.
         progress: whether to show a bar while a matrix streams from the host or from disk.
 
     Returns:
-        F, (n, k) or (..., k); or the pair (F, converged). Under `jit`, a row that holds NaN or inf
-        gets NaN and has not converged.
+        F, (n, k), (..., k) or (k,); or the pair (F, converged). Under `jit`, a row that holds NaN
+        or inf gets NaN and has not converged.
 
     Raises:
         ValueError: for wrong shapes; and, outside `jit`, for NaN or inf.
     """
-    matrix = matrix_of(as_source("X", X, where, progress))
-    basis = as_basis(basis, matrix)
+    X, where, single = _with_rows(X, where)
+    matrix = matrix_of(as_source("X", X, where, missing, progress))
+    matrix, basis = with_basis(matrix, basis)
+    _check_unmarked(basis, missing)
     result = find_weights(matrix, basis, sum_to_one, residual=False)
     if not is_traced(result) and not jnp.all(result.converged):
-        raise_nonfinite("X", matrix)
-    return (result.weights, result.converged) if return_converged else result.weights
+        raise_nonfinite("X", matrix, missing=missing)
+    found, converged = (a[0] if single else a for a in (result.weights, result.converged))
+    return (found, converged) if return_converged else found
 
 
-def as_basis(basis: Any, matrix: Matrix) -> Array:
-    """`basis` as a checked array of the matrix's type."""
-    basis = as_small_array("basis", basis)
+def _with_rows(X: Any, where: Any) -> tuple[Any, Any, bool]:
+    """X and `where` with an axis of rows, and whether X was one row without it."""
+    if isinstance(X, Index | Matrix):
+        return X, where, False
+    contents = unpack("X", X)
+    if len(contents.data.shape) != 1:
+        return contents, where, False
+    if where is not None:
+        where = contents.axes.align(where)
+        where = where[None] if isinstance(where, Array) else np.ma.asarray(where)[None]
+    return contents.as_row(), where, True
+
+
+def with_basis(matrix: Matrix, basis: Any) -> tuple[Matrix, Array]:
+    """`matrix`, and `basis` as a checked array of its type; both without what either lacks."""
+    basis, columns = as_small_array("basis", basis)
     if basis.ndim != 2:
         raise ValueError(f"basis must have shape (k, m), got {basis.shape}; use jax.vmap for many.")
     check_widths("X", matrix.shape[1], "basis", basis.shape[1])
-    basis = basis.astype(matrix.dtype)
+    matrix = mask_columns(matrix, columns)
+    basis = hide_columns(matrix.column_mask, basis.astype(matrix.dtype))
     if not is_traced(basis) and not np.isfinite(basis).all():
         row = np.argmin(np.isfinite(basis).all(axis=1))
-        raise ValueError(f"basis holds NaN or inf, first in row {row}; drop or mend that row.")
-    return basis
+        raise ValueError(f"basis holds NaN or inf, first in row {row}; {_NO_GAPS}.")
+    return matrix, basis
+
+
+def _check_unmarked(basis: Array, missing: Any) -> None:
+    """Rows of X that are passed as the basis bring its markers along. Zero is any basis's right."""
+    markers = check_markers(missing)
+    if is_traced(basis, markers):
+        return
+    with np.errstate(over="ignore"):
+        values = np.array([float(marker) for marker in markers if marker != 0], basis.dtype)
+    rows = np.flatnonzero(np.isin(basis, values).any(axis=1))
+    if len(rows):
+        raise ValueError(f"basis holds missing={missing}, first in row {rows[0]}; {_NO_GAPS}.")
 
 
 def find_weights(matrix: Matrix, basis: Array, sum_to_one: bool, *, residual: bool) -> Weighing:
@@ -93,6 +136,8 @@ def weigh(
     matrix: Matrix, basis: Array, sum_to_one: bool, residual: bool, may_refit: bool = False
 ) -> Weighing:
     """`find_weights`, for this shard's rows."""
+    if isinstance(matrix, Gapped):
+        return _weigh_observed(matrix, basis, sum_to_one, may_refit)
     differentiable = is_traced(matrix, basis) and matrix.traced
     fixed, held = lax.stop_gradient((matrix, basis)) if differentiable else (matrix, basis)
     frame, reduced, _ = _reduce(held, sum_to_one)
@@ -107,6 +152,29 @@ def weigh(
         found = _with_derivative(found, matrix, basis * units[None, :], units, sum_to_one)
     fit = fit._replace(weights=found)
     return _weighing(fit, rows, off, matrix.mask, matrix.layout[:-1], matrix.split)
+
+
+def _weigh_observed(matrix: Gapped, basis: Array, sum_to_one: bool, may_refit: bool) -> Weighing:
+    differentiable = is_traced(matrix, basis) and matrix.traced
+    fixed, held = lax.stop_gradient((matrix, basis)) if differentiable else (matrix, basis)
+    units = constant(basis.shape[1], 1, basis.dtype)
+    fit = fit_observed(fixed, held, units, sum_to_one)
+
+    found = fit.weights
+    if may_refit:
+        refit = partial(refit_if_graded, fixed, held, sum_to_one)
+        faint = has_faint_directions(_reduce(held, sum_to_one)[1])
+        found, units = when(faint, refit, (found, units))
+    if differentiable:
+        found = _with_derivative(found, matrix, basis * units[None, :], units, sum_to_one)
+    return _observed_weighing(fit._replace(weights=found), matrix.layout[:-1], matrix.split)
+
+
+@stage("leading", "split")
+def _observed_weighing(fit: ObservedFit, leading: tuple[int, ...], split: Split) -> Weighing:
+    missed, total = norms(split.gather(norms(jnp.stack([fit.distances, fit.lengths]))).T)
+    weights, converged = fit.weights.reshape(*leading, -1), fit.converged.reshape(leading)
+    return Weighing(weights, converged, missed / nonzero(total))
 
 
 @stage("leading", "split")
@@ -136,9 +204,14 @@ def _with_derivative(
     All of this is dead code unless a derivative is taken.
     """
     _, reduced, divisors = _reduce(lax.stop_gradient(basis), sum_to_one)
+    terms: tuple[Array, Array, Array, Array | None]
     scaled, scale = basis / divisors[:, None], divisors[None, :]
     products = matrix.cleared().project(scaled * units[None, :])
-    terms = products, inner(scaled, scaled), reduced / divisors[:, None]
+    if isinstance(matrix, Gapped):
+        seen = matrix.observe_all()[1].astype(basis.dtype)
+        terms = products, grams(scaled, seen), lax.stop_gradient(scaled), seen
+    else:
+        terms = products, inner(scaled, scaled), reduced / divisors[:, None], None
     plain = lax.stop_gradient(found * scale)
     return found + (attach_derivative(plain, *terms, sum_to_one) - plain) / scale
 

@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.APPROXIMATE: "The search settled without a certificate. If the residual is above the "
     "noise in X, raise k or use method='verified'.",
     Status.NOT_CONVERGED: "The search was cut short. Raise the method's max_rounds or max_passes.",
-    Status.NONFINITE: "NaN or inf was read. Mask such rows with where=.",
+    Status.NONFINITE: "NaN or inf was read. Declare it with missing=, or mask it with where=.",
     Status.EMPTY: "Every row is zero or masked. Check the input and where=.",
 }
 

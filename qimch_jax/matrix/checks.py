@@ -103,24 +103,3 @@ def check_widths(name: str, width: int, other: str, other_width: int) -> None:
             f"{name} and {other} must have the same number of columns, got {width} and "
             f"{other_width}; each row is one point, so transpose data that is stored by column."
         )
-
-
-def check_mask(where: Any, layout: tuple[int, ...]) -> Array | None:
-    """A flat boolean mask with one entry for each row."""
-    if where is None:
-        return None
-    mask = where if isinstance(where, Array) else np.asarray(where)
-    if mask.dtype != bool:
-        raise TypeError(
-            f"where must be a boolean mask of rows, got type {mask.dtype}; pass a comparison "
-            "such as np.isfinite(X).all(axis=-1)."
-        )
-    rows = int(np.prod(layout[:-1]))
-    if mask.shape not in (layout[:-1], (rows,)):
-        raise ValueError(
-            f"where must have one entry for each row, shape {layout[:-1]}, got shape {mask.shape}; "
-            "reduce a mask of entries with .all(axis=-1)."
-        )
-    return (
-        jax.device_put(mask.reshape(rows)) if isinstance(mask, np.ndarray) else mask.reshape(rows)
-    )

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.sharding import AxisType, NamedSharding
 
 from qimch_jax.backend import tuning
+from qimch_jax.containers.unpack import Contents, densify, is_sparse, unpack
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, working_dtype
 from qimch_jax.matrix.checks import check_layout
@@ -24,69 +24,48 @@ _PEEKED_ROWS = 16
 _FLOAT32_RANGE = 1e-33, 1e38  # below it, the smaller entries of a row are lost
 
 
-def as_matrix(name: str, data: Any, progress: bool = False) -> Matrix:
-    """Wrap `data`, which errors call `name`. It is never changed, and copied only if small."""
+def as_matrix(name: str, contents: Contents, progress: bool = False) -> Matrix:
+    """Wrap the array in `contents`, without its gaps. It is never changed, and copied if small."""
+    data = contents.data
+    check_layout(name, tuple(data.shape), data.dtype)
     if isinstance(data, Array):
-        check_layout(name, data.shape, data.dtype)
         return Dense(data, split=_find_split(data))
     if scipy.sparse.issparse(data):
-        check_layout(name, data.shape, data.dtype)
         coo = data.tocoo() if data.ndim == 2 else data.tocoo().reshape(-1, data.shape[-1])
         _check_range(name, coo.data)
         return from_entries(coo.data, coo.row, coo.col, data.shape)
-    if type(data).__module__.startswith("jax.experimental.sparse"):
+    if is_sparse(data):
         return _from_jax_sparse(name, data)
 
-    on_disk = _is_on_disk(data)
-    if not on_disk or isinstance(data, np.ndarray):
-        data = _as_numpy(name, data)
-        if isinstance(data, Array):
-            return as_matrix(name, data)
-    check_layout(name, tuple(data.shape), data.dtype)
     reader = Reader(name, data)
     if _narrows(data.dtype):
         rows = np.linspace(0, math.prod(data.shape[:-1]) - 1, _PEEKED_ROWS).astype(np.int64)
-        _check_range(name, reader.take(np.unique(rows), data.dtype))
-    if on_disk:
+        values = reader.take(rows := np.unique(rows), data.dtype)
+        _check_range(name, values[contents.observed(values, rows)])
+    if not isinstance(data, np.ndarray) or find_mapping(data) is not None:
         return Host(None, reader, name, progress)
     if data.nbytes > 4 * tuning().stream_bytes:
         return Host(data, None, name, progress)
     return Dense(to_device(data))
 
 
-def as_small_array(name: str, data: Any) -> Array:
-    """`data`, a matrix that easily fits in memory, as a dense JAX array."""
-    if not isinstance(data, Array):
-        data = data.toarray() if scipy.sparse.issparse(data) else _as_numpy(name, data)
-    check_layout(name, data.shape, data.dtype)
-    return data if isinstance(data, Array) else to_device(data)
+def as_small_array(name: str, data: Any) -> tuple[Array, Array | None]:
+    """`data`, a matrix that easily fits in memory, as a dense JAX array with NaN in its gaps.
 
-
-def _is_on_disk(data: Any) -> bool:
-    if isinstance(data, np.ndarray):
-        return find_mapping(data) is not None
-    sliceable = (
-        hasattr(data, "shape") and hasattr(data, "__getitem__") and not hasattr(data, "iloc")
-    )
-    return sliceable and isinstance(getattr(data, "dtype", None), np.dtype)
-
-
-def _as_numpy(name: str, data: Any) -> Any:
-    """A NumPy array; or a JAX one, for lists of traced values."""
-    if np.ma.is_masked(data):
-        raise TypeError(
-            f"{name} is a masked array, whose mask would be ignored; pass {name}.data, with "
-            f"where=~{name}.mask.any(axis=-1)."
-        )
-    if hasattr(data, "iloc") and data.ndim == 2 and all(t.kind in "biuf" for t in data.dtypes):
-        plain = len(set(data.dtypes)) == 1 and isinstance(data.dtypes.iloc[0], np.dtype)
-        return data.to_numpy() if plain else data.to_numpy(np.float64, na_value=np.nan)
-    if isinstance(data, list | tuple) and is_traced(data):
-        return jnp.asarray(data)
-    try:
-        return np.asarray(data)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array; pad its rows. ({error})") from error
+    The second result is false for a column that is all gaps, and None if there is no such column.
+    """
+    contents = unpack(name, data)
+    array = contents.data
+    check_layout(name, tuple(array.shape), array.dtype)
+    array = densify(array)
+    if not contents.markers and contents.mask is None and isinstance(array, Array | np.ndarray):
+        return array if isinstance(array, Array) else to_device(array), None
+    rows = np.arange(math.prod(array.shape[:-1]))
+    values = Reader(name, array).take(rows, array.dtype)
+    seen = contents.observed(values, rows)
+    values = np.where(seen, values.astype(working_dtype(values.dtype)), np.nan)
+    columns = None if seen.any(axis=0).all() else jax.device_put(seen.any(axis=0))
+    return to_device(values.reshape(array.shape)), columns
 
 
 def _narrows(dtype: np.dtype) -> bool:
@@ -106,7 +85,6 @@ def _check_range(name: str, values: np.ndarray) -> None:
 
 
 def _from_jax_sparse(name: str, data: Any) -> Matrix:
-    check_layout(name, data.shape, data.dtype)
     coo = data.to_bcoo() if hasattr(data, "to_bcoo") else data
     if not hasattr(coo, "update_layout"):
         raise TypeError(f"{name} is a {type(data).__name__}; convert it to BCOO or BCSR.")

@@ -39,11 +39,6 @@ class Transform(NamedTuple):
         """The image of a row of zeros."""
         return self.apply(jnp.zeros_like(self.scale)[None, :])[0]
 
-    def of_first(self, columns: int) -> "Transform":
-        """The same map, for rows that have only the first `columns`."""
-        offset = None if self.offset is None else self.offset[:columns]
-        return Transform(self.scale[:columns], offset, self.height)
-
     def of(self, matrix: Matrix) -> Matrix:
         """`matrix` with every row that is not masked mapped. Nothing is read or copied."""
         if self.offset is None and not is_traced(self) and np.all(np.asarray(self.scale) == 1):

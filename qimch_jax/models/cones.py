@@ -3,16 +3,19 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.factor.fitting import fit_rows
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.loops import each
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.missing.fit import fit_observed
 from qimch_jax.records import record
 from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
@@ -23,7 +26,8 @@ class Cones:
     """Rows and anchors, sorted into cones.
 
     Attributes:
-        labels: int32[n], or X's leading shape: the nearest cone to each row; -1 for a zero row.
+        labels: int32[n], or X's leading shape: the nearest cone to each row; -1 for a zero row,
+            and for one with no observed entry.
         anchors: int32[k], as in `solve`.
         anchor_labels: int32[k], each anchor's cone; -1 where the anchor is.
         basis: (k, m), the cones' rays, as in `factorize`.
@@ -36,7 +40,9 @@ class Cones:
 
 
 @allow_transfers
-def cluster_cones(key: Array, X: Any, k: int, num_cones: int) -> Cones:
+def cluster_cones(
+    key: Array, X: Any, k: int, num_cones: int, *, where: Any = None, missing: Any = None
+) -> Cones:
     """Sort the rows of X into cones, assuming that each row mixes the anchors of one cone only.
 
     The anchors of all cones are those of their union. Anchors that rows use together are grouped,
@@ -47,10 +53,12 @@ def cluster_cones(key: Array, X: Any, k: int, num_cones: int) -> Cones:
         X: (n, m) or a cube (..., m), of any kind that `solve` takes.
         k: the number of anchors, of all cones together.
         num_cones: the number of clusters, at most k.
+        where: a mask of rows, columns or entries, as in `solve`.
+        missing: the value that marks an unobserved entry of X, as in `solve`.
     """
     if check_count("num_cones", num_cones) > check_count("k", k):
         raise ValueError(f"num_cones={num_cones} is more than k={k}; each cone needs an anchor.")
-    source = as_source("X", X)
+    source = as_source("X", X, where, missing)
     result = factorize(key, source, k)
     groups = execute(_group, result.weights, result.basis, cones=int(num_cones))
     labels = execute(
@@ -86,8 +94,10 @@ def _label(matrix: Matrix, basis: Array, groups: Array, cones: int) -> Array:
     rows, rays = matrix.project(frame), inner(basis, frame)
 
     def distances(cone: Array) -> Array:
-        own = jnp.where(groups[:, None] == cone, rays, 0)
-        return fit_rows(rows, own, False, matrix.split).distances
+        if isinstance(matrix, Gapped):
+            own = hide(groups == cone, basis)
+            return fit_observed(matrix, own, jnp.ones_like(basis[0]), False).distances
+        return fit_rows(rows, hide(groups == cone, rays), False, matrix.split).distances
 
-    labels = argmax(-lax.map(distances, arange(cones)), 0)
+    labels = argmax(-each(distances, arange(cones)), 0)
     return jnp.where(jnp.any(rows != 0, axis=1), labels, -1).reshape(matrix.layout[:-1])

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.hull.solve import check_anchor_count, solve
+from qimch_jax.hull.solve import solve
+from qimch_jax.hull.task import check_anchor_count
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
 from qimch_jax.loops import is_traced
@@ -61,7 +62,7 @@ def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 
         raise ValueError(
             "views must be a list of at least three matrices; split the columns in three."
         )
-    arrays = tuple(as_small_array(f"views[{i}]", view) for i, view in enumerate(views))
+    arrays = tuple(as_small_array(f"views[{i}]", view)[0] for i, view in enumerate(views))
     if any(a.ndim != 2 or len(a) != len(arrays[0]) for a in arrays):
         shapes = [a.shape for a in arrays]
         raise ValueError(

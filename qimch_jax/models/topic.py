@@ -1,6 +1,6 @@
 """Topics from anchor words (Arora et al., 2013)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.hull.solve import MAX_ANCHORS
+from qimch_jax.hull.task import MAX_ANCHORS
 from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.gapped import refuse_gaps
 from qimch_jax.models.anchored import (
     commonest,
     distributions,
@@ -43,15 +44,33 @@ class Topics:
     mixtures: Array
 
     @allow_transfers
-    def top_words(self, count: int = 10, vocabulary: Sequence[str] | None = None) -> Any:
-        """(k, count): each topic's likeliest words, as column numbers or from `vocabulary`."""
+    def top_words(
+        self, count: int = 10, vocabulary: Sequence[str] | Mapping[Any, Any] | None = None
+    ) -> Any:
+        """(k, count): each topic's likeliest words, as column numbers or from `vocabulary`.
+
+        That is the words in order, or a mapping from words to column numbers or the reverse.
+        """
         words = self.topics.shape[1]
         top = jax.lax.top_k(self.topics, min(check_count("count", count), words))[1]
         if vocabulary is None:
             return top
         if len(vocabulary) != words:
             raise ValueError(f"vocabulary must have {words} words, got {len(vocabulary)}.")
-        return np.asarray(vocabulary)[np.asarray(top)]
+        listed = _in_order(vocabulary) if isinstance(vocabulary, Mapping) else vocabulary
+        return np.asarray(listed)[np.asarray(top)]
+
+
+def _in_order(vocabulary: Mapping[Any, Any]) -> list[Any]:
+    numbers = range(len(vocabulary))
+    if set(vocabulary.values()) == set(numbers):
+        return sorted(vocabulary, key=vocabulary.__getitem__)
+    if set(vocabulary) == set(numbers):
+        return [vocabulary[number] for number in numbers]
+    raise ValueError(
+        f"vocabulary must map words to the column numbers 0 to {len(numbers) - 1}, each once, or "
+        "those numbers to words."
+    )
 
 
 @allow_transfers
@@ -73,6 +92,7 @@ def topics(
         steps: steps of expectation-maximisation from the anchors' solution, which 0 keeps.
     """
     key, matrix = check_key(key), matrix_of(as_source("counts", counts)).on_device("topics")
+    refuse_gaps("counts", matrix, "topics", "replace them by counts")
     k, steps = check_count("k", k), check_count("steps", steps, 0)
     if len(matrix.layout) != 2 or k > min(matrix.shape[1], MAX_ANCHORS):
         raise ValueError(

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.backend import has_float64
+from qimch_jax.containers.unpack import unpack
 from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import BlockMatrix, Matrix, hide
-from qimch_jax.matrix.checks import check_count, check_key, check_mask
+from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.convert import as_matrix
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.masks import apply_masks, check_markers, sort_mask
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record
@@ -106,6 +108,11 @@ class Index:
         JAX arrays are immutable, so the matrix is copied unless this runs under a `jit` to which
         the index is donated.
         """
+        if self.matrix.column_mask is not None:
+            raise TypeError(
+                "replace_rows cannot take an index with a mask of columns or entries; change the "
+                "matrix, and call build_index again."
+            )
         rows, values = self._positions("rows", rows, 0), jnp.asarray(values)
         if values.shape != (*rows.shape, self.shape[1]) or jnp.iscomplexobj(values):
             raise ValueError(
@@ -147,26 +154,42 @@ class Index:
 
 
 @allow_transfers
-def build_index(X: Any, *, where: Any = None, progress: bool = False) -> Index:
+def build_index(X: Any, *, where: Any = None, missing: Any = None, progress: bool = False) -> Index:
     """Index a matrix for length-square sampling, in one pass and without copying it.
 
     Args:
         X: (n, m), or a cube (..., m), of any kind that `solve` takes.
-        where: a boolean for each row. A row where it is false reads as zero.
+        where: a mask of rows, columns or entries, as in `solve`. What it hides reads as zero, and
+            stays unobserved wherever the index is passed.
+        missing: the value that marks an unobserved entry, as in `solve`.
         progress: whether to show a bar while X streams from the host or from disk.
 
     Returns:
         An `Index`. NaN and inf are noted, and reported on first use unless masked by then.
     """
-    return as_index("X", as_source("X", X, where, progress))
+    return as_index("X", as_source("X", X, where, missing, progress))
 
 
-def as_source(name: str, data: Any, where: Any = None, progress: bool = False) -> Matrix | Index:
-    """What a caller passed as `name`, as a matrix or an index, with `where` applied."""
-    source = data if isinstance(data, Index | Matrix) else as_matrix(name, data, progress)
-    if isinstance(data, Index) and not has_float64():  # it may have been built on another device
-        source = data.narrowed()
-    return source.masked(check_mask(where, matrix_of(source).layout))
+def as_source(
+    name: str, data: Any, where: Any = None, missing: Any = None, progress: bool = False
+) -> Matrix | Index:
+    """What a caller passed as `name`, as a matrix or an index, with all of its gaps masked."""
+    markers, declared = check_markers(missing), None
+    source: Matrix | Index
+    if isinstance(data, Index | Matrix):
+        # An index may have been built on another device.
+        source = data.narrowed() if isinstance(data, Index) and not has_float64() else data
+    else:
+        contents = unpack(name, data)
+        known = tuple(float(marker) for marker in markers if not is_traced(marker))
+        source = as_matrix(name, contents._replace(markers=contents.markers + known), progress)
+        where, markers = contents.axes.align(where), markers + contents.markers
+        declared = contents.mask
+    layout = matrix_of(source).layout
+    masks = sort_mask(where, layout).both(sort_mask(declared, layout))
+    if masks.columns is None and masks.entries is None and not markers:
+        return source.masked(masks.rows)
+    return apply_masks(name, matrix_of(source), masks, markers)  # an index's tables no longer fit
 
 
 def matrix_of(source: Matrix | Index) -> Matrix:

@@ -1,0 +1,175 @@
+"""A call of `solve`: check the arguments, run a method, and raise what `jit` could only flag."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from qimch_jax.buckets import bucket_slots
+from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
+from qimch_jax.hull.observed import recheck
+from qimch_jax.hull.published.run import solve_published
+from qimch_jax.hull.solution import Solution, Status
+from qimch_jax.hull.tuned import solve_tuned
+from qimch_jax.linalg.products import default_tolerance
+from qimch_jax.loops import compiling, is_traced
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.checks import check_count, check_key, check_widths
+from qimch_jax.matrix.columns import mask_columns
+from qimch_jax.matrix.execute import drive, execute
+from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.matrix.gapped import Gapped, refuse_gaps
+from qimch_jax.matrix.padded import pad
+from qimch_jax.matrix.transformed import Transform
+from qimch_jax.missing.complete import Evidence, complete
+from qimch_jax.sampling.index import Index, as_source, matrix_of
+from qimch_jax.staging import stage
+
+MAX_ANCHORS = 512
+"""The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
+
+
+class Task(NamedTuple):
+    """The checked arguments of `solve`. Outside `jit`, sizes are rounded up where that is cheap."""
+
+    key: Array
+    X: Matrix | Index  # as it is searched: perhaps padded, and with its gaps filled
+    Y: Matrix | Index | None
+    k: int
+    slots: int  # the length of the results
+    method: Method
+    convex: bool
+    layout: tuple[int, ...]  # of the caller's X
+    observed: Matrix  # X with its gaps, padded if that is
+    evidence: Evidence | None  # for the fill, if there is one
+    missing: Any
+
+
+def make_task(
+    key: Array,
+    X: Any,
+    Y: Any,
+    k: int,
+    method: str | Method,
+    where: Any = None,
+    missing: Any = None,
+    sum_to_one: bool = False,
+    progress: bool = False,
+) -> Task:
+    """Check the arguments of `solve`."""
+    key, settings = check_key(key), as_method(method)
+    source = as_source("X", X, where, missing, progress)
+    layout = matrix_of(source).layout
+    # Rows that `where` hides from X can still be chosen from Y. Unobserved entries cannot.
+    hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
+    is_own = Y is None or (Y is X and not hides_rows_only)
+    library = None if is_own else as_source("Y", Y, progress=progress)
+    k = slots = check_anchor_count(k, source, library)
+    if library is not None:
+        source, library = _in_shared_columns(source, library)
+    observed = matrix_of(source)
+    if library is not None and library.dtype != source.dtype:  # the coarser sets the precision
+        source, library = source.narrowed(), library.narrowed()
+    eager = not (compiling() or is_traced(key, source))
+    if eager and library is None and isinstance(settings, Verified):
+        source = observed = pad(observed)
+        slots = bucket_slots(k)
+    evidence, matrix = None, matrix_of(source)
+    if isinstance(matrix, Gapped):
+        source, evidence = complete(key, matrix, k, slots)
+    convex = bool(sum_to_one)
+    return Task(
+        key, source, library, k, slots, settings, convex, layout, observed, evidence, missing
+    )
+
+
+def _in_shared_columns(
+    X: Matrix | Index, Y: Matrix | Index
+) -> tuple[Matrix | Index, Matrix | Index]:
+    """Both without the columns that either lacks."""
+    first, second = matrix_of(X), matrix_of(Y)
+    remedy = "drop the rows or the columns that hold them, or pass Y=None if Y is X"
+    refuse_gaps("Y", second, "a search of a separate Y", remedy)
+    return (
+        X if second.column_mask is None else mask_columns(first, second.column_mask),
+        Y if first.column_mask is None else mask_columns(second, first.column_mask),
+    )
+
+
+def run_task(task: Task) -> tuple[Solution, Transform]:
+    """The solution, with `task.slots` anchors, and the coordinates in which their cone holds X."""
+    run = drive if isinstance(task.method, Tuned) else execute
+    solution, transform = run(
+        _solve,
+        task.key,
+        task.X,
+        task.Y,
+        np.int32(task.k),
+        slots=task.slots,
+        method=task.method,
+        convex=task.convex,
+    )
+    if not is_traced(solution.status) and int(solution.status) == Status.NONFINITE:
+        _raise_nonfinite(task)
+    if task.evidence is not None:
+        solution = _recheck(task, solution, transform)
+    return solution, transform
+
+
+def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:
+    X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
+    observed = task.observed if task.observed.dtype == X.dtype else task.observed.narrowed()
+    tolerance = getattr(task.method, "tolerance", None) or default_tolerance(X.dtype)
+    arguments = observed, X, Y, solution, task.evidence, transform.scale
+    return drive(recheck, *arguments, tolerance=tolerance, convex=task.convex)
+
+
+@stage("k")
+def crop_solution(solution: Solution, k: int) -> Solution:
+    """Without the slots past k, which are empty."""
+    return dataclasses.replace(solution, anchors=solution.anchors[:k], votes=solution.votes[:k])
+
+
+def check_anchor_count(k: Any, X: Matrix | Index, Y: Matrix | Index | None) -> int:
+    """k as an int, if X and Y fit each other and it."""
+    k = check_count("k", k)
+    name, (rows, columns) = ("X", X.shape) if Y is None else ("Y", Y.shape)
+    check_widths("X", X.shape[1], name, columns)
+    if k > rows:
+        raise ValueError(
+            f"k={k} is more than the {rows} rows of {name}; pass k ≤ {rows}. (Anchors are rows: "
+            "transpose data that is stored by column.)"
+        )
+    if k > MAX_ANCHORS:
+        raise ValueError(f"k={k} is above the limit of {MAX_ANCHORS} anchors; pass a smaller k.")
+    return k
+
+
+def _raise_nonfinite(task: Task) -> None:
+    """Turn `Status.NONFINITE` into an error that says where it is."""
+    X = task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
+    raise_nonfinite("X", X, missing=task.missing)
+    if task.Y is not None:
+        remedy = (
+            "where= and missing= speak of X, so pass Y=None if Y is X, and otherwise drop those "
+            "rows or mask those columns"
+        )
+        raise_nonfinite("Y", matrix_of(task.Y), remedy)
+
+
+def _solve(
+    key: Array,
+    X: Matrix | Index,
+    Y: Matrix | Index | None,
+    k: Array,
+    slots: int,
+    method: Tuned | Paper | DCA,
+    convex: bool,
+) -> tuple[Solution, Transform]:
+    if is_traced(X, Y):
+        X, Y = jax.lax.stop_gradient((X, Y))
+    if isinstance(method, Tuned):
+        return solve_tuned(key, X, Y, k, slots, method, convex)
+    return solve_published(key, X, Y, slots, method, convex)

@@ -47,6 +47,12 @@ def test_planted_topics():
     assert result.top_words(1, np.arange(300) + 1000)[order, 0].tolist() == list(
         truth.argmax(1) + 1000
     )
+    words = [f"w{j}" for j in range(300)]
+    columns = {words[j]: j for j in rng.permutation(300)}
+    for vocabulary in (columns, dict(zip(columns.values(), columns, strict=True))):
+        np.testing.assert_array_equal(result.top_words(3, vocabulary), result.top_words(3, words))
+    with pytest.raises(ValueError, match="column numbers 0 to 299"):
+        result.top_words(3, dict.fromkeys(words, 1))
     with pytest.raises(ValueError, match="negative"):
         models.topics(KEY, -counts, 5)
 
@@ -119,6 +125,16 @@ def test_planted_hidden_markov_model():
     true_model = models.HMM(start, transitions, emissions, anchors)
     expected = best_path(tokens[:5]) + best_path(tokens[5:6]) + best_path(tokens[6:10])
     assert true_model.decode(tokens[:10], [5, 1, 4]).tolist() == expected
+    pieces = [tokens[:5].tolist(), [], tokens[5:6], tokens[6:10, None]]
+    assert true_model.decode(pieces).tolist() == expected
+    for column in (tokens[:10, None], tokens[:10, None].tolist()):
+        assert true_model.decode(column, [5, 1, 4]).tolist() == expected
+    listed = models.hmm(KEY, list(tokens.reshape(-1, 10)), 4, steps=2)
+    np.testing.assert_array_equal(listed.transitions, model.transitions)
+    with pytest.raises(ValueError, match="omit lengths"):
+        model.decode(pieces, [10])
+    with pytest.raises(ValueError, match="masked"):
+        model.decode(np.ma.masked_equal(tokens[:10], tokens[3]))
     with pytest.raises(ValueError, match="sum to the 10 tokens"):
         model.decode(tokens[:10], [5, 4])
     with pytest.raises(ValueError, match="from 0 to 29"):

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.carries import fori_loop, scan
-from qimch_jax.hull.solve import MAX_ANCHORS
+from qimch_jax.hull.task import MAX_ANCHORS
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
 from qimch_jax.loops import is_traced
-from qimch_jax.matrix.checks import check_count, check_key, check_static_shape
+from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.models.anchored import (
@@ -21,6 +21,7 @@ from qimch_jax.models.anchored import (
     recover,
     top_eigenvectors,
 )
+from qimch_jax.models.sequences import check_sequences
 from qimch_jax.records import record
 from qimch_jax.transfers import allow_transfers
 
@@ -47,8 +48,8 @@ class HMM:
 
     @allow_transfers
     def decode(self, tokens: Any, lengths: Any = None) -> Array:
-        """The likeliest states (Viterbi), one for each token. The arguments are as in `hmm`."""
-        tokens, first, _ = _check_sequences(tokens, lengths, self.emissions.shape[1])
+        """The likeliest states (Viterbi) of all tokens, end to end. Arguments are as in `hmm`."""
+        tokens, first, _ = check_sequences(tokens, lengths, self.emissions.shape[1])
         return execute(_viterbi, self, tokens, first)
 
 
@@ -69,7 +70,7 @@ def hmm(
 
     Args:
         key: a PRNG key.
-        tokens: integers from 0, all sequences end to end.
+        tokens: integers from 0: a list of sequences, or all of them end to end, as (n,) or (n, 1).
         k: the number of states.
         lengths: of the sequences; by default there is one.
         num_symbols: by default the largest token plus one. It must be given under `jit`.
@@ -78,7 +79,7 @@ def hmm(
         steps: steps of Baum–Welch from the anchors' solution. 0 keeps it as it is.
     """
     key, k = check_key(key), check_count("k", k)
-    tokens, first, symbols = _check_sequences(tokens, lengths, num_symbols)
+    tokens, first, symbols = check_sequences(tokens, lengths, num_symbols)
     if k > min(symbols, MAX_ANCHORS):
         raise ValueError(f"k={k} must be at most the {symbols} symbols, and at most {MAX_ANCHORS}.")
     if not is_traced(first) and np.all(first):
@@ -90,43 +91,6 @@ def hmm(
     return execute(
         _fit, key, tokens, first, k=k, symbols=symbols, candidates=candidates, steps=steps
     )
-
-
-def _check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Array, Array, int]:
-    """The tokens, whether each begins a sequence, and the number of symbols."""
-    tokens = tokens if is_traced(tokens) else np.asarray(tokens)
-    check_static_shape("tokens", tokens.shape)
-    if tokens.ndim != 1 or not tokens.size or not jnp.issubdtype(tokens.dtype, jnp.integer):
-        raise ValueError(
-            f"tokens must be a non-empty vector of integers, got {tokens.dtype} of shape "
-            f"{tokens.shape}; join sequences end to end, and pass lengths."
-        )
-    if symbols is None and is_traced(tokens):
-        raise TypeError("num_symbols must be given under jit, since it sets array shapes.")
-    symbols = check_count(
-        "num_symbols", max(int(tokens.max()), 0) + 1 if symbols is None else symbols
-    )
-    if not is_traced(tokens) and (tokens.min() < 0 or tokens.max() >= symbols):
-        raise ValueError(
-            f"tokens must be from 0 to {symbols - 1}, got {tokens.min()} to {tokens.max()}."
-        )
-    lengths = [len(tokens)] if lengths is None else lengths
-    if not is_traced(lengths):
-        lengths = np.asarray(lengths)
-        if (
-            lengths.dtype.kind not in "iu"
-            or lengths.ndim != 1
-            or lengths.min() < 0
-            or lengths.sum() != len(tokens)
-        ):
-            raise ValueError(
-                f"lengths must be a vector of counts that sum to the {len(tokens)} tokens, got "
-                f"{lengths.dtype} of shape {lengths.shape} with sum {lengths.sum()}."
-            )
-    lengths = jnp.asarray(lengths).astype(jnp.int32)  # a narrower type would wrap around
-    starts = jnp.cumsum(lengths) - lengths
-    first = jnp.zeros(len(tokens), bool).at[starts].set(True, mode="drop")
-    return jnp.asarray(tokens, jnp.int32), first, symbols
 
 
 def _fit(

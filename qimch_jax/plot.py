@@ -5,8 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from jax import Array
 
+from qimch_jax.containers.unpack import Contents, densify, is_sparse, unpack
 from qimch_jax.extras import require
+from qimch_jax.matrix.checks import check_layout
+from qimch_jax.matrix.reader import Reader
 
 __all__ = ["abundances", "cone", "spectra"]
 
@@ -17,17 +22,21 @@ _MAPS_IN_A_ROW = 4
 def spectra(
     basis: Any, *, wavelengths: Any = None, labels: Sequence[str] | None = None, ax: Any = None
 ) -> Any:
-    """Draw each row of `basis`, (k, m), as a curve over `wavelengths` or column numbers."""
-    basis = np.asarray(basis)
+    """Draw each row of `basis`, (k, m), as a curve over `wavelengths` or column numbers.
+
+    NaN and masked entries leave a gap in the curve.
+    """
+    basis = _values("basis", basis)
     if basis.ndim != 2:
         raise ValueError(f"basis must have shape (k, m), got {basis.shape}.")
-    x = np.arange(basis.shape[1]) if wavelengths is None else np.asarray(wavelengths)
+    x = np.arange(basis.shape[1]) if wavelengths is None else _positions(wavelengths)
     if x.shape != basis.shape[1:]:
         raise ValueError(f"wavelengths must have shape {basis.shape[1:]}, got {x.shape}.")
-    order = np.argsort(x, kind="stable")  # the detectors of one sensor often overlap
+    # The detectors of one sensor often overlap. Names keep their order.
+    order = np.arange(len(x)) if x.dtype.kind == "U" else np.argsort(x, kind="stable")
     ax = _axes(ax, (7, 4))
     for j, label in enumerate(_labels(labels, len(basis))):
-        if basis[j].any():
+        if np.nan_to_num(basis[j]).any():
             ax.plot(x[order], basis[j, order], color=_color(j), linewidth=1.3, label=label)
     ax.set(xlabel="band" if wavelengths is None else "wavelength", ylabel="value")
     ax.legend(frameon=False, fontsize="small", ncols=math.ceil(len(basis) / 8))
@@ -42,7 +51,8 @@ def abundances(
     figure: Any = None,
 ) -> Any:
     """Draw a map of each material's share of `weights`, (height, width, k), and mark `anchors`."""
-    weights = np.asarray(weights)
+    weights = _values("weights", weights)
+    anchors = None if anchors is None else np.ma.filled(np.ma.asarray(anchors), -1).ravel()
     if weights.ndim != 3:
         raise ValueError(
             f"weights must have shape (height, width, k), got {weights.shape}; factorize a cube, "
@@ -72,18 +82,20 @@ def abundances(
 def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
     """Draw a cross-section of the cone of `basis`, projected on a plane, with the rows of X.
 
-    Pass `X[anchors]` or a factorisation's basis. At most 20,000 evenly spaced rows are drawn.
+    Pass `X[anchors]` or a factorisation's basis. At most 20,000 evenly spaced rows are drawn. A row
+    with NaN or masked entries is placed by its others.
     """
-    basis = np.asarray(basis, dtype=np.float64)
-    X = X if hasattr(X, "shape") and not hasattr(X, "iloc") else np.asarray(X)
-    if basis.ndim != 2 or X.shape[-1] != basis.shape[1]:
-        raise ValueError(f"basis must have shape (k, {X.shape[-1]}), got {basis.shape}.")
-    X = X.tocoo().tocsr() if hasattr(X, "tocsr") else X  # which merges repeated entries
-    X = X if len(X.shape) == 2 else np.reshape(X, (-1, X.shape[-1]))
-    rows = X[:: math.ceil(X.shape[0] / _MAX_POINTS)]
+    basis, rows = _values("basis", basis), _spaced_rows(unpack("X", X))
+    if basis.ndim != 2 or rows.shape[1] != basis.shape[1]:
+        raise ValueError(f"basis must have shape (k, {rows.shape[1]}), got {basis.shape}.")
+    shown = np.isfinite(basis).all(axis=0)
+    if not shown.any():
+        raise ValueError("basis has gaps in every column; pass a factorisation's basis.")
+    basis, rows = basis[:, shown].astype(np.float64), rows[:, shown]
     lengths = np.linalg.norm(basis, axis=1)
     kept = np.flatnonzero(lengths > 0)
     rays = basis[kept] / lengths[kept, None]
+    rows = rows if scipy.sparse.issparse(rows) else _fill_from_span(rows, rays)
 
     # The section is where w·x = 1; the plane is the one in which the corners are most spread.
     w = np.linalg.lstsq(rays, np.ones(len(rays)), rcond=1e-6)[0]
@@ -112,6 +124,54 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
     return ax.figure
 
 
+def _values(name: str, data: Any) -> np.ndarray:
+    """`data` as floats, with NaN in its gaps."""
+    contents = unpack(name, data).loaded()
+    values = np.asarray(densify(contents.data))
+    if values.ndim < 2 or not values.size:
+        return values
+    flat = values.reshape(-1, values.shape[-1])
+    return contents.with_nan(flat, np.arange(len(flat))).reshape(values.shape)
+
+
+def _positions(wavelengths: Any) -> np.ndarray:
+    """Headers hold wavelengths as text."""
+    x = np.asarray(wavelengths)
+    if x.dtype.kind not in "OSUT":
+        return x
+    try:
+        return x.astype(np.float64)
+    except (TypeError, ValueError):
+        return np.array(x.tolist(), str) if all(isinstance(v, str | bytes) for v in x.flat) else x
+
+
+def _spaced_rows(contents: Contents) -> Any:
+    X = contents.data
+    check_layout("X", tuple(X.shape), X.dtype)
+    count = math.prod(X.shape[:-1])
+    numbers = np.arange(0, count, math.ceil(count / _MAX_POINTS))
+    if scipy.sparse.issparse(X):  # by way of COO, which merges repeated entries
+        return X.tocoo().reshape(count, -1).tocsr()[numbers]
+    if is_sparse(X):
+        return np.asarray(X.reshape(count, -1)[numbers].todense())
+    reader = Reader("X", np.asarray(X) if isinstance(X, Array) else X)
+    return contents.with_nan(reader.take(numbers, X.dtype), numbers)
+
+
+def _fill_from_span(rows: np.ndarray, rays: np.ndarray) -> np.ndarray:
+    """`rows`, with their gaps filled by least squares. One with too few entries keeps its NaN."""
+    seen = np.isfinite(rows)
+    patterns, which = np.unique(np.packbits(seen, axis=1), axis=0, return_inverse=True)
+    rows, rank = np.where(seen, rows, np.nan), np.linalg.matrix_rank(rays)
+    for pattern in range(len(patterns)):
+        members = np.flatnonzero(which.ravel() == pattern)
+        shown = seen[members[0]]
+        if rank <= shown.sum() < len(shown):
+            fit = np.linalg.lstsq(rays[:, shown].T, rows[members][:, shown].T)[0]
+            rows[np.ix_(members, ~shown)] = fit.T @ rays[:, ~shown]
+    return rows
+
+
 def _pyplot() -> Any:
     return require("matplotlib.pyplot", "plot")
 
@@ -125,7 +185,7 @@ def _labels(labels: Sequence[str] | None, k: int) -> Sequence[str]:
         raise ValueError(
             f"labels must have one entry for each of {k} materials, got {len(labels)}."
         )
-    return [f"material {j}" for j in range(k)] if labels is None else labels
+    return [f"material {j}" for j in range(k)] if labels is None else list(labels)
 
 
 def _color(j: int) -> str:

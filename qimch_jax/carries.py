@@ -48,6 +48,11 @@ def cond(needed: Array, body: Callable[[T], T], state: T) -> T:
     return lax.cond(needed, lambda state: cast(body(state)), lambda state: state, cast(state))
 
 
+def either(first: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, for branches that read the same arrays and so have results of one type."""
+    return lax.cond(first, if_true, if_false)
+
+
 def _caster(one_step: Callable[[T], Any], state: T) -> Callable[[T], T]:
     """What makes a carry vary over the axes that `state` or the results of `one_step` do."""
     manual = jax.sharding.get_abstract_mesh().manual_axes

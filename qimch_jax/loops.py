@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
-from qimch_jax.carries import cond, fori_loop, while_loop
+from qimch_jax.carries import cond, either, fori_loop, while_loop
 from qimch_jax.lockstep import agree
 
 T = TypeVar("T")
@@ -68,6 +68,16 @@ def when(needed: Array, body: Callable[[T], T], state: T) -> T:
     return cond(anyone, lambda state: choose(this_one, body(state), state), state)
 
 
+def unless(special: Array, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
+    """`general()`, or the `shortcut()` that does the same in a `special` case.
+
+    Under `vmap` only one of them runs: the shortcut, if it serves every member of the batch.
+    """
+    if not compiling() and not is_traced(special):
+        return shortcut() if special else general()
+    return either(_over_batch(agree(~special))[0], general, shortcut)
+
+
 @jax.custom_batching.custom_vmap
 def _over_batch(needed: Array) -> tuple[Array, Array]:
     """Whether any member of a `vmap` needs a branch; and, given that, whether this one does."""
@@ -90,6 +100,8 @@ def each(function: Callable[[Any], T], items: Any) -> T:
 
 def constant(shape: int | tuple[int, ...], value: float, dtype: DTypeLike) -> Array:
     """An array with which to begin a loop. Outside `jit`, `jnp.full` would compile a program."""
+    if compiling():  # a NumPy array would be written into the program, entry by entry
+        return jnp.full(shape, value, np.dtype(dtype))
     return cast(Array, np.full(shape, value, dtype))
 
 

@@ -77,6 +77,21 @@ def test_explicit_axes_with_an_index_and_a_library():
     np.testing.assert_allclose(np.asarray(result.weights) @ np.asarray(result.basis), X, atol=1e-4)
 
 
+def test_gaps_in_sharded_rows():
+    rng = np.random.default_rng(2)
+    X, anchors = plant(rng, rng.random((K, M)), ROWS)
+    seen, marked = (rng.random(X.shape) > 0.15 for _ in range(2))
+    seen[:, 3] = False
+    held = place(np.where(seen, X, np.nan), AxisType.Explicit)
+    result = qimch.factorize(KEY, held, K, where=place(marked, AxisType.Explicit), missing=np.nan)
+    assert found(result) == set(anchors) and result.status == Status.CERTIFIED
+    assert result.weights.sharding.shard_shape(result.weights.shape) == (ROWS // 4, K)
+    fitted = np.asarray(result.weights) @ np.asarray(result.basis)
+    np.testing.assert_allclose(fitted, X * seen.any(axis=0), atol=2e-3)
+    weights = qimch.weights(held, result.basis, where=seen & marked)  # a mask from the host
+    np.testing.assert_allclose(np.asarray(weights), np.asarray(result.weights), atol=1e-4)
+
+
 def test_a_file_beside_a_sharded_matrix_is_refused_for_that_reason(tmp_path):
     X = np.ones((8, 3), np.float32)
     np.save(tmp_path / "Y.npy", X)

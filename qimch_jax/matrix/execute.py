@@ -58,7 +58,8 @@ def _meshed(arguments: tuple[Any, ...]) -> bool:
     return any(split_of(argument).mesh is not None for argument in arguments)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+# A program that reads only a mask must still run on the devices of its matrix.
+@partial(jax.jit, static_argnums=(0, 1, 2, 3), keep_unused=True)
 def _compiled(
     function: Callable[..., T],
     static: tuple[tuple[str, Any], ...],

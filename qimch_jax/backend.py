@@ -20,6 +20,8 @@ class Tuning:
     """Projected rows that one step of a sweep holds."""
     nnls_entries: int
     """Entries of dual bases that one batch of non-negative least squares holds."""
+    gram_entries: int
+    """Entries of Gram matrices, one for each row with gaps, that one batch inverts."""
     sparse_entries: int
     """Stored entries of a sparse matrix that one step of a product holds."""
     lapack_entries: int
@@ -31,8 +33,8 @@ class Tuning:
 
 # A CPU wants each step to stay in its cache. An accelerator wants few, large steps; its
 # values are reasoned from that and have not been timed.
-_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**14, 2**13, 2**23)
-_ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**21, 2**30, 2**27)
+_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**21, 2**14, 2**13, 2**23)
+_ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**24, 2**21, 2**30, 2**27)
 
 
 # Entries in a stage's arguments. Below the first, unoptimised code is soon done anyway. From the

@@ -15,15 +15,13 @@ from qimch_jax.linalg.products import (
     arange,
     count,
     default_tolerance,
-    dot,
     epsilon,
     finite,
     nonzero,
-    norms,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat
+from qimch_jax.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat, unless
 from qimch_jax.matrix.base import Matrix, hide_columns
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
@@ -86,16 +84,20 @@ class _Rows(NamedTuple):
 def complete(key: Array, matrix: Gapped, k: int, slots: int) -> tuple[Matrix, Evidence]:
     """`matrix` filled in, with a mask on the rows whose entries are too few to tell the rest."""
     per_row = _Completion(True, True, False, False)  # type: ignore[arg-type]
-    found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=bucket_slots(slots))
+    found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=slots)
     source = dataclasses.replace(matrix.source, mask=found.determined)
-    filled = Filled(Gapped(source, matrix.gaps), found.coefficients, Whole(found.basis))
+    return fill(Gapped(source, matrix.gaps), found.coefficients, found.basis), found.evidence
+
+
+def fill(matrix: Gapped, coefficients: Array, basis: Array) -> Matrix:
+    """`matrix`, with its gaps taken from `coefficients @ basis`."""
+    source, filled = matrix.source, Filled(matrix, coefficients, Whole(basis))
     if not isinstance(source, Dense) or source.split.mesh or not is_small(matrix.shape):
-        return filled, found.evidence
+        return filled
     # A small matrix is filled once and for all, and then shares the programs of a complete one.
     if isinstance(source, Padded):
-        return dataclasses.replace(source, values=_values(filled)), found.evidence
-    dense = Dense(_values(filled), found.determined)
-    return mask_columns(dense, matrix.column_mask), found.evidence
+        return dataclasses.replace(source, values=_values(filled))
+    return mask_columns(Dense(_values(filled), matrix.mask), matrix.column_mask)
 
 
 @stage()
@@ -107,7 +109,7 @@ def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:
     if is_traced(matrix) and matrix.traced:
         matrix = lax.stop_gradient(matrix)
     rows, columns = bucket_shape(matrix.shape)
-    size = min(max(slots + _SPARE, _LEAST_SIZE), *matrix.shape)
+    size = min(max(bucket_slots(slots) + _SPARE, _LEAST_SIZE), *matrix.shape)
     wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))
     wanted = min(wanted, rows)
     suspects = 0 if wanted >= matrix.shape[0] else (_MAX_PASSES - 1) * _SUSPECTS
@@ -123,17 +125,19 @@ def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:
         basis=constant((size, matrix.shape[1]), 0, matrix.dtype),
         evidence=Evidence(blanks(sample), constant(sample, 0, matrix.dtype), ZERO, YES),
     )
-    one_pass = partial(_pass, matrix, drawn, words["start"], k)
+    one_pass = partial(_pass, matrix, drawn, words["start"], k, slots)
     first = _Pass(blank, blanks(suspects), ZERO, YES)
     return repeat(lambda p: p.goes_on & (p.number < _MAX_PASSES), one_pass, first).completion
 
 
-def _pass(matrix: Gapped, drawn: Array, words: Array, k: Array, last: _Pass) -> _Pass:
+def _pass(matrix: Gapped, drawn: Array, words: Array, k: Array, slots: int, last: _Pass) -> _Pass:
     """Fit the model to the sample and the suspects, and every row to the model."""
     sample = _join(drawn, last.suspects)
     size = len(last.completion.basis)
     model = agree(fit_model(*matrix.observe(sample), words, size))
-    rows, _ = matrix.sweep(Partial(_fit_rows, model))
+    # A row takes time in the square of the directions, and most matrices need no spare ones.
+    fit = partial(_fit_matrix, matrix, model)
+    rows = unless(model.rank <= slots, partial(fit, size), partial(fit, min(slots, size)))
     return _judge(
         rows, model, sample, last.suspects, last.number, matrix.column_mask, k, matrix.split
     )
@@ -144,15 +148,32 @@ def _join(drawn: Array, suspects: Array) -> Array:
     return jnp.concatenate([drawn, suspects])
 
 
+def _fit_matrix(matrix: Gapped, model: Model, directions: int) -> _Rows:
+    rows, _ = matrix.sweep(Partial(_fit_rows, _leading(model, directions)))
+    return rows._replace(coefficients=_widened(rows.coefficients, len(model.basis)))
+
+
+@stage("size")
+def _leading(model: Model, size: int) -> Model:
+    return model._replace(basis=model.basis[:size], variances=model.variances[:size])
+
+
+@stage("size")
+def _widened(coefficients: Array, size: int) -> Array:
+    return jnp.pad(coefficients, ((0, 0), (0, size - coefficients.shape[1])))
+
+
 def _fit_rows(model: Model, block: Array, seen: Array) -> tuple[_Rows, None]:
-    counts = count(seen)
-    root = jnp.sqrt(nonzero(counts.astype(block.dtype)))
-    # The gains are as large as the noise is small, so rows go without their common factor.
-    unit = jnp.max(model.gains)
+    unit = nonzero(model.typical)  # the gains are as large as the noise is small
     block, seen = block * (model.gains / unit)[None, :], seen.astype(block.dtype)
-    c, variances = regress(block, seen, model.basis, 1 / model.variances, model.rank)
-    size, misfit = (norms(a) / root for a in (block, block - seen * dot(c, model.basis)))
-    return _Rows(finite(c), jnp.sum(variances, axis=1), counts, size, misfit), None
+    c, variances, misfits, lengths = regress(
+        block, seen, model.basis, 1 / model.variances, model.rank
+    )
+    counts = jnp.sum(seen, axis=1)
+    size, misfit = (a / jnp.sqrt(nonzero(counts)) for a in (lengths, misfits))
+    return _Rows(
+        finite(c), jnp.sum(variances, axis=1), counts.astype(jnp.int32), size, misfit
+    ), None
 
 
 @stage("split")
@@ -167,7 +188,7 @@ def _judge(
     split: Split,
 ) -> _Pass:
     """Which rows are determined, and whether any of those call for another pass."""
-    dtype, unit = model.gains.dtype, jnp.max(model.gains)
+    dtype, unit = model.gains.dtype, nonzero(model.typical)
     kth = model.variances[jnp.clip(k, 1, jnp.maximum(model.rank, 1)) - 1]
     counts, variance = (split.take(a, sample) for a in (rows.counts, rows.variance))
     best = (count(counts > 0).astype(dtype) * _BEST).astype(jnp.int32)
@@ -191,7 +212,7 @@ def _judge(
 
     # A row's misfit, as the singular value that it would add to the sample's residual. It must
     # outweigh the noise, and the k-th direction if there is one.
-    least = jnp.where(model.exact, 0, model.typical / unit)
+    least = jnp.where(model.exact, 0, 1).astype(dtype)
     share = finite(rows.misfit / nonzero(jnp.maximum(rows.size, least)))
     height, width = (count(a).astype(dtype) for a in (counts > 0, columns))
     noise = jnp.sqrt(height) + jnp.sqrt(width)

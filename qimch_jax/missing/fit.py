@@ -19,7 +19,7 @@ from qimch_jax.carries import while_loop
 from qimch_jax.linalg import pivoting
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import qr_triangle
-from qimch_jax.linalg.observed import LEAST_RIDGE, apply, batch_rows, grams, invert
+from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert
 from qimch_jax.linalg.products import (
     arange,
     dot,
@@ -91,7 +91,7 @@ def fit_block(
             converged=good & ~failed,
         )
 
-    return map_chunks(fit, batch_rows(len(basis)), block, seen)
+    return map_chunks(fit, max(tuning().nnls_entries // len(basis) ** 2, 16), block, seen)
 
 
 def _pivot(rows: Array, seen: Array, rays: Array, frame: Array) -> tuple[Array, Array]:

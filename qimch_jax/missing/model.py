@@ -210,7 +210,7 @@ def _alternate(sample: _Sample, state: _State) -> _State:
     """Fit each row's coefficients, then each column's loadings, and then the noise."""
     rank, deviation = state.rank.astype(state.noise.dtype), jnp.sqrt(state.noise)
     basis, variances = _directions(state)
-    c, errors = regress(
+    c, errors, *_ = regress(
         sample.values / deviation[None, :], sample.seen, basis, 1 / variances, state.rank
     )
     enough = jnp.minimum(_SURPLUS * rank + 1, jnp.maximum(_median(sample.counts), rank + 1))
@@ -225,7 +225,7 @@ def _alternate(sample: _Sample, state: _State) -> _State:
     before = dot(rotation * values[:, None], basis).T
     columns, seen = (a * kept[None, :] for a in sample.by_column)
     columns = columns / deviation[:, None]
-    after, _ = regress(columns, seen, left, jnp.zeros_like(values), state.rank, before)
+    after, *_ = regress(columns, seen, left, jnp.zeros_like(values), state.rank, before)
     after = before + jnp.where(state.fall > _SLOW, _OVERRELAXATION, 1).astype(c.dtype) * (
         after - before
     )

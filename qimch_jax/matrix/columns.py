@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,14 +10,19 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from qimch_jax.loops import is_traced
+from qimch_jax.linalg.products import arange
+from qimch_jax.loops import is_traced, unless, when
 from qimch_jax.matrix.base import BlockMatrix, Matrix, Runs, hide_columns
+from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.sparse import Sparse
-from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.view import View
 from qimch_jax.records import record
 from qimch_jax.staging import stage
+
+# From this many columns on, a product is so fast that a copy of each block would add half again.
+_WIDE = 512
 
 _hide = stage()(hide_columns)
 
@@ -43,9 +49,18 @@ class Columns(View):
         return self.source.map_rows(_after, self.column_mask, Partial(function), constants)
 
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
-        if runs is None:
-            return super().project(directions)
-        return self.source.project(directions, _masked_runs(runs, self.column_mask))
+        if runs is not None:
+            return self.source.project(directions, _masked_runs(runs, self.column_mask))
+        in_blocks = partial(super().project, directions)
+        if not isinstance(self.source, Dense) or min(self.shape) < _WIDE:
+            return in_blocks()
+        # Zeros in the directions hide whatever is finite, and spare a copy of each block.
+        at_once = partial(self._project_at_once, directions, in_blocks)
+        return unless(_seems_finite(self.source), in_blocks, at_once)
+
+    def _project_at_once(self, directions: Array, in_blocks: Callable[[], Array]) -> Array:
+        products = self.source.project(_hide(self.column_mask, directions))
+        return when(_has_nonfinite(products, self.split), lambda _: in_blocks(), products)
 
     def combine(self, coefficients: Array) -> Array:
         return _hide(self.column_mask, self.source.combine(coefficients))
@@ -73,6 +88,16 @@ def mask_columns(matrix: Matrix, mask: Array | None) -> Matrix:
 
 def _after(block: Array, mask: Array, function: Partial, constants: Any) -> Any:
     return function(hide_columns(mask, block), *constants)
+
+
+@stage()
+def _seems_finite(matrix: Dense) -> Array:
+    return jnp.all(jnp.isfinite(matrix.take(arange(8) * (matrix.shape[0] // 8))))
+
+
+@stage("split")
+def _has_nonfinite(products: Array, split: Split) -> Array:
+    return split.any(~jnp.isfinite(products))
 
 
 @stage()

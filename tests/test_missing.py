@@ -195,6 +195,24 @@ def test_a_separate_library(pattern):
     np.testing.assert_array_equal(result.basis, np.nan_to_num(Y)[result.anchors])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_rows_are_filled_from_the_library(seed):
+    rng = np.random.default_rng(seed)
+    Y = (2 + rng.random((60, M))).astype(np.float32)  # rows that are much alike
+    anchors = rng.choice(len(Y), 4, replace=False)
+    X = (rng.dirichlet(np.ones(4), 3) @ Y[anchors]).astype(np.float32)
+    solution = qimch.solve(KEY, X, Y, 4, where=rng.random(X.shape) > 0.3)
+    assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+
+
+@pytest.mark.parametrize("method", ["paper", "dca"])
+def test_published_methods_answer_as_without_gaps(method):
+    data = qimch.datasets.paper(KEY)
+    seen = np.random.default_rng(0).random(data.X.shape) > 0.3
+    gappy = qimch.solve(KEY, np.where(seen, data.X, np.nan), None, 10, method, missing=np.nan)
+    assert found(gappy) == found(qimch.solve(KEY, data.X, None, 10, method))
+
+
 @pytest.mark.parametrize("method", ["sketched", "sampled"])
 def test_other_methods(method):
     for pattern in ("30%", "rows and columns"):
@@ -418,3 +436,17 @@ def test_emit_with_its_bad_bands_in_three_forms(real):
     for marker in (np.nan, -9999):
         held = np.where(good, X, np.float32(marker))
         assert_same(qimch.solve(KEY, held, None, 5, missing=marker).anchors, expected)
+
+
+def test_masked_columns_of_a_wide_matrix():
+    rng = np.random.default_rng(0)
+    X, anchors = plant(rng, rng.random((K, 2100)), 1100)
+    good = rng.random((1, 2100)) > 0.1
+    run = jax.jit(lambda X: qimch.solve(KEY, X, None, K, where=good))
+    once = X.copy()
+    once[1, np.argmin(good)] = np.inf
+    for held in (np.where(good, X, 3e38), np.where(good, X, np.nan), once):
+        solution = run(held)
+        assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+    once[1, np.argmax(good)] = np.nan
+    assert run(once).status == Status.NONFINITE

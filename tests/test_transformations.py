@@ -87,6 +87,14 @@ def test_export_of_averaging_and_refinement():
     assert_portable(jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(KEY, shape))
 
 
+def test_export_with_gaps():
+    def run(key, X, Y):
+        return qimch.factorize(key, X, 5, Y=Y, missing=np.nan).weights
+
+    shapes = (jax.ShapeDtypeStruct((rows, 600), jnp.float32) for rows in (30, 5000))
+    assert_portable(jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(KEY, *shapes))
+
+
 def assert_portable(exported):
     text = exported.mlir_module()
     assert not re.search(r"custom_call @\w*callback", text)
@@ -94,12 +102,13 @@ def assert_portable(exported):
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
-def test_verified_makes_no_temporary_the_size_of_the_matrix():
+@pytest.mark.parametrize("missing", [None, -9999])
+def test_verified_makes_no_temporary_the_size_of_the_matrix(missing):
     X = jax.ShapeDtypeStruct((200_003, 1000), jnp.int16)
     mask = jax.ShapeDtypeStruct((200_003,), bool)
-    run = jax.jit(lambda key, X, mask: qimch.solve(key, X, None, K, where=mask))
-    temporary = run.lower(KEY, X, mask).compile().memory_analysis().temp_size_in_bytes
-    assert temporary < 0.25 * X.size * X.dtype.itemsize
+    run = jax.jit(lambda key, X, mask: qimch.solve(key, X, None, K, where=mask, missing=missing))
+    memory = run.lower(KEY, X, mask).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 0.25 * X.size * X.dtype.itemsize
 
 
 def test_wide_rows_need_no_square_temporary():

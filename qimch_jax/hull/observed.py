@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.hull.solution import Solution, Status
-from qimch_jax.linalg.products import epsilon, nonzero, norms
+from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import is_traced, when
 from qimch_jax.matrix.base import Matrix
@@ -50,7 +50,20 @@ def recheck(
     numbers, aside, unchecked = _plan(solution, X.mask, completed.mask, convex, X.split)
     claim = _Claim(X, (completed if Y is None else Y).take(numbers), scale, tolerance, convex)
     solution = when(unchecked, partial(_check, claim, aside), solution)
-    return when(_is_inexact(solution.status), partial(_measure, claim, evidence), solution)
+    return when(is_inexact(solution.status), partial(_measure, claim, evidence), solution)
+
+
+def fit_to_anchors(X: Gapped, Y: Matrix, anchors: Array, convex: bool) -> tuple[Array, Array]:
+    """The weights that fit X's observed entries by these rows of Y, and those rows."""
+    if is_traced(X, Y):
+        X, Y = lax.stop_gradient((X, Y))
+    rows = Y.take(_without_blanks(anchors) if convex else anchors)
+    return finite(fit_observed(X, rows, jnp.ones_like(rows[0]), convex).weights), rows
+
+
+def _without_blanks(anchors: Array) -> Array:
+    """In a convex hull, a zero row would be the origin."""
+    return jnp.where(anchors >= 0, anchors, anchors[0])
 
 
 @stage("convex", "split")
@@ -59,8 +72,7 @@ def _plan(
 ) -> tuple[Array, Array, Array]:
     """The anchors, the rows that were set aside, and whether the status speaks of any of those."""
     anchors, aside = solution.anchors, observed & ~determined
-    if convex:  # a zero row would be the origin
-        anchors = jnp.where(anchors >= 0, anchors, anchors[0])
+    anchors = _without_blanks(anchors) if convex else anchors
     of_all = (solution.status == Status.CERTIFIED.value) | (solution.status == Status.EMPTY.value)
     return anchors, aside, of_all & split.any(aside)
 
@@ -91,7 +103,8 @@ def _judge(
 
 
 @stage()
-def _is_inexact(status: Array) -> Array:
+def is_inexact(status: Array) -> Array:
+    """Whether there are anchors, but no certificate."""
     return (status == Status.APPROXIMATE.value) | (status == Status.NOT_CONVERGED.value)
 
 

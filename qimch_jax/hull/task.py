@@ -1,6 +1,7 @@
 """A call of `solve`: check the arguments, run a method, and raise what `jit` could only flag."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,12 @@ from jax import Array
 
 from qimch_jax.buckets import bucket_slots
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
-from qimch_jax.hull.observed import recheck
+from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.loops import compiling, is_traced
+from qimch_jax.loops import ZERO, choose, compiling, is_traced, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.columns import mask_columns
@@ -23,12 +24,14 @@ from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.gapped import Gapped, refuse_gaps
 from qimch_jax.matrix.padded import pad
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.missing.complete import Evidence, complete
+from qimch_jax.missing.complete import Evidence, complete, fill
 from qimch_jax.sampling.index import Index, as_source, matrix_of
 from qimch_jax.staging import stage
 
 MAX_ANCHORS = 512
 """The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
+
+_FEW_ROWS, _REFILLS = 8, 5  # rows of X for each anchor in a separate Y; further searches then
 
 
 class Task(NamedTuple):
@@ -45,6 +48,13 @@ class Task(NamedTuple):
     observed: Matrix  # X with its gaps, padded if that is
     evidence: Evidence | None  # for the fill, if there is one
     missing: Any
+
+
+class _Refill(NamedTuple):
+    solution: Solution
+    transform: Transform
+    number: Array
+    goes_on: Array
 
 
 def make_task(
@@ -100,6 +110,33 @@ def _in_shared_columns(
 
 def run_task(task: Task) -> tuple[Solution, Transform]:
     """The solution, with `task.slots` anchors, and the coordinates in which their cone holds X."""
+    solution, transform = _search(task)
+    if task.evidence is None or task.Y is None or task.X.shape[0] > _FEW_ROWS * task.k:
+        return solution, transform
+    # So few rows say little about one another's gaps. The rows of Y that fit them say more.
+    start = _Refill(solution, transform, ZERO, is_inexact(solution.status))
+    return repeat(lambda r: r.goes_on & (r.number < _REFILLS), partial(_refill, task), start)[:2]
+
+
+def _refill(task: Task, last: _Refill) -> _Refill:
+    """Fill X's gaps from the anchors so far, and search again."""
+    assert task.Y is not None
+    X, anchors = _observed(task), last.solution.anchors
+    assert isinstance(X, Gapped)
+    fit = drive(
+        fit_to_anchors, X, matrix_of(task.Y), anchors, per_row=(True, False), convex=task.convex
+    )
+    solution, transform = _search(task._replace(X=fill(X, *fit)))
+    better = solution.residual < last.solution.residual
+    kept = choose(better | ~is_inexact(solution.status), (solution, transform), last[:2])
+    return _Refill(*kept, last.number + 1, better & is_inexact(solution.status))
+
+
+def _observed(task: Task) -> Matrix:
+    return task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
+
+
+def _search(task: Task) -> tuple[Solution, Transform]:
     run = drive if isinstance(task.method, Tuned) else execute
     solution, transform = run(
         _solve,
@@ -120,9 +157,8 @@ def run_task(task: Task) -> tuple[Solution, Transform]:
 
 def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:
     X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
-    observed = task.observed if task.observed.dtype == X.dtype else task.observed.narrowed()
     tolerance = getattr(task.method, "tolerance", None) or default_tolerance(X.dtype)
-    arguments = observed, X, Y, solution, task.evidence, transform.scale
+    arguments = _observed(task), X, Y, solution, task.evidence, transform.scale
     return drive(recheck, *arguments, tolerance=tolerance, convex=task.convex)
 
 
@@ -149,8 +185,7 @@ def check_anchor_count(k: Any, X: Matrix | Index, Y: Matrix | Index | None) -> i
 
 def _raise_nonfinite(task: Task) -> None:
     """Turn `Status.NONFINITE` into an error that says where it is."""
-    X = task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
-    raise_nonfinite("X", X, missing=task.missing)
+    raise_nonfinite("X", _observed(task), missing=task.missing)
     if task.Y is not None:
         remedy = (
             "where= and missing= speak of X, so pass Y=None if Y is X, and otherwise drop those "

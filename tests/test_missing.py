@@ -38,6 +38,7 @@ PATTERNS = {
     "45%": lambda rng, _: rng.random((N, M)) > 0.45,
     "a run in each row": lambda rng, _: runs(rng, 10),
     "two sensors": lambda rng, _: (rng.random((N, 1)) < 0.5) | (COLUMNS < M // 2),
+    "no whole row": lambda rng, _: np.where(rng.random((N, 1)) < 0.5, COLUMNS < 28, COLUMNS >= 12),
     "stripes": lambda rng, _: (rng.random((50, M)) > 0.3)[np.arange(N) % 50],
     "rows and columns": framed,
     "all three": lambda rng, anchors: framed(rng, anchors) & (rng.random((N, M)) > 0.2),
@@ -120,6 +121,27 @@ def test_harder_cones(case):
     for unit in (1, 1e-20, 1e20):
         solution = qimch.solve(KEY, X * np.float32(unit), None, K, where=rng.random(X.shape) > 0.3)
         assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_smooth_spectra_without_half_of_each_row(seed):
+    rng = np.random.default_rng(seed)
+    spectra = np.cumsum(np.cumsum(rng.normal(size=(5, M)), axis=1), axis=1)
+    X, anchors = plant(rng, spectra - spectra.min())
+    seen = (COLUMNS - rng.integers(M, size=(N, 1))) % M < M // 2
+    solution = qimch.solve(jax.random.key(seed), X, None, K, where=seen)
+    assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+
+
+def test_noisy_columns_do_not_spoil_the_fill_of_the_others():
+    rng = np.random.default_rng(0)
+    X = plant(rng, rng.random((3, M)))[0]
+    loud = rng.permutation(M) < 14
+    held = X + np.where(loud, 0.3, 0.001) * rng.normal(size=X.shape)
+    seen = rng.random(X.shape) > 0.3
+    result = qimch.factorize(KEY, held, K, where=seen, average=False)
+    filled = ~seen[result.anchors] & ~loud
+    assert np.abs(result.basis - X[result.anchors])[filled].max() < 0.005
 
 
 def test_a_direction_that_one_row_has():

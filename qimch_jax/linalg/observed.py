@@ -28,9 +28,20 @@ def grams(basis: Array, seen: Array) -> Array:
     first, second = np.tril_indices(len(basis))
     if len(first) * basis.shape[1] > _PAIR_ENTRIES:
         return lax.map(lambda row: inner(basis * row[None, :], seen), basis)
-    places = np.zeros((len(basis), len(basis)), np.int32)
+    return _inner_by_row(basis[first] * basis[second], seen)[_places(len(basis))]
+
+
+def sum_by_column(matrices: Array, seen: Array) -> Array:
+    """(r, r, m): for each column, the sum of the symmetric `matrices` of the rows that have it."""
+    return dot(matrices[np.tril_indices(len(matrices))], seen)[_places(len(matrices))]
+
+
+def _places(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix is among those of its lower triangle."""
+    first, second = np.tril_indices(size)
+    places = np.zeros((size, size), np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
-    return _inner_by_row(basis[first] * basis[second], seen)[places]
+    return places
 
 
 def _inner_by_row(few: Array, many: Array) -> Array:
@@ -73,9 +84,7 @@ class Regression(NamedTuple):
     lengths: Array  # (rows,), of the observed entries; only roughly, where the ridge is felt
 
 
-def regress(
-    values: Array, seen: Array, basis: Array, ridge: Array, rank: Array, start: Array | None = None
-) -> Regression:
+def regress(values: Array, seen: Array, basis: Array, ridge: Array, rank: Array) -> Regression:
     """For each row x, the c that minimises ‖seen ∘ (x − c @ basis)‖² + Σ ridge ∘ c².
 
     Args:
@@ -84,15 +93,15 @@ def regress(
         basis: (r, m), rows of length about 1, and zero from `rank` on.
         ridge: (r,), zero or more.
         rank: the number of basis rows in use.
-        start: a guess at c. Without one, a second step removes the rounding of the first.
     """
     floor = jnp.maximum(ridge, LEAST_RIDGE * epsilon(basis))
     order, used = arange(len(basis)), arange(len(basis)) < rank
 
-    def fit(values: Array, seen: Array, start: Array | None = None) -> Regression:
+    def fit(values: Array, seen: Array) -> Regression:
         inverses = invert(grams(basis, seen) + jnp.diag(floor)[:, :, None], rank)
         products = _inner_by_row(basis, values)
-        c = apply(inverses, products).T if start is None else start
+        c = apply(inverses, products).T
+        # A second step removes the rounding of the first.
         residuals = values - seen * dot(c, basis)
         slopes = _inner_by_row(basis, residuals) - ridge[:, None] * c.T
         steps = apply(inverses, slopes)
@@ -107,5 +116,4 @@ def regress(
         lengths = scale * jnp.sqrt(missed + jnp.maximum(explained, 0))
         return Regression(c + steps.T, variances.T, scale * jnp.sqrt(missed), lengths)
 
-    arrays = (values, seen) if start is None else (values, seen, start)
-    return map_chunks(fit, max(tuning().gram_entries // len(basis) ** 2, 16), *arrays)
+    return map_chunks(fit, max(tuning().gram_entries // len(basis) ** 2, 16), values, seen)

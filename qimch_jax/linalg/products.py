@@ -60,6 +60,11 @@ def normalize(a: Array) -> tuple[Array, Array]:
     return scaled * (1 / nonzero(length))[..., None], scale * length
 
 
+def median(values: Array) -> Array:
+    """Of those of a vector's `values` that are positive; 0 if the rest are zero and none is."""
+    return -jnp.sort(-values)[count(values > 0) // 2]
+
+
 def finite(a: Array) -> Array:
     """`a` with zero for NaN and inf, on which LAPACK can hang."""
     return jnp.where(jnp.isfinite(a), a, 0)

@@ -38,11 +38,12 @@ from qimch_jax.staging import stage
 # Directions beyond k, and the fewest in all. They carry the variation within each material.
 _SPARE, _LEAST_SIZE = 6, 16
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _ROWS_PER_DIRECTION = 512, 2**18, 8
+_COVARIANCE_ENTRIES = 2**27  # the fit holds a covariance matrix for each row of the sample
 _SUSPECTS, _MAX_PASSES = 32, 3
 
 # A row may be an anchor if the variance of its coefficients is at most this many times that of the
 # best tenth of the rows, or this share of the k-th direction's own.
-_INFLATION, _BEST, _SLIGHT = 4.0, 0.1, 0.05**2
+_INFLATION, _BEST, _SLIGHT = 4.0, 0.1, 0.3**2
 _RESOLVED = 1e-2  # the largest share of a coefficient that the least ridge may hold back
 
 
@@ -111,7 +112,7 @@ def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:
     rows, columns = bucket_shape(matrix.shape)
     size = min(max(bucket_slots(slots) + _SPARE, _LEAST_SIZE), *matrix.shape)
     wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))
-    wanted = min(wanted, rows)
+    wanted = min(wanted, rows, max(_COVARIANCE_ENTRIES // size**2, 3 * size))
     suspects = 0 if wanted >= matrix.shape[0] else (_MAX_PASSES - 1) * _SUSPECTS
     words = draw(
         key, ZERO - 6, {"rows": (wanted,), "start": (wanted + suspects,)}, {}, matrix.dtype

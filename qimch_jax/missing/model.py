@@ -1,13 +1,16 @@
-"""A low-rank model of rows with unobserved entries, by alternating least squares on a sample.
+"""A low-rank model of rows with unobserved entries, fitted to a sample.
 
 The model is probabilistic PCA without a mean: a row is c @ basis plus noise, with Gaussian c. Its
 prior shrinks the coefficients that a row's entries hardly determine, and fades with the noise, so
 that rows of low rank are completed exactly.
 
-Spare directions would fit the pattern of the gaps instead of the data. So the rank starts at zero,
-and each time the fit stalls it gains the leading directions of the residual, as long as those stand
-out from noise. All columns count alike at first, whatever their units. If noise remains, they then
-count as their units say, except that one with more noise than the median counts for less.
+With little noise the likelihood has poor local maxima, in which spare directions fit the pattern of
+the gaps. So it is annealed: the fit assumes a noise variance, the temperature, that starts high and
+falls. A direction grows once the temperature is below its variance. Cooling ends where white noise
+would start to grow directions of its own, and those that have grown by then are the rank.
+
+All columns count alike at first, whatever their units. If noise remains, they then count as their
+units say, except that one with more noise than the median counts for less.
 """
 
 from functools import partial
@@ -17,36 +20,36 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.carries import fori_loop, while_loop
-from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.products import (
     arange,
     count,
     default_tolerance,
     dot,
+    einsum,
     epsilon,
     finite,
+    median,
     nonzero,
     norms,
     scramble,
-    squares,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE
-from qimch_jax.linalg.subspace import frame_of_long, tall_svd
-from qimch_jax.loops import NO, YES, ZERO, when
+from qimch_jax.linalg.subspace import tall_svd
+from qimch_jax.loops import NO, ZERO
+from qimch_jax.missing.scoring import score
 from qimch_jax.staging import stage
 
-# The noise's variance falls by less than these factors in a step when the fit has stalled, and may
-# gain directions; and when it has settled.
-_STALLED, _SETTLED = 0.88, 0.93
-_ALIKE = 0.7  # directions of the residual this close to the strongest are added with it
-# Once steps are slow, each goes this many times as far. Long runs of gaps need a third fewer then.
-_SLOW, _OVERRELAXATION = 0.2, 1.5
-_SURPLUS = 1.5  # observed entries for each direction, without which a row has no say in the fit
-_WEAKEST = 1e-2  # of the noise's variance: the least that a direction is given
+# The factor by which the temperature may fall, by the iterations that the last step needed. Few do
+# for scattered gaps. Long runs of them couple the columns, and need slow cooling.
+_COOLING = 0.05, 0.05, 0.1, 0.3, 0.4, 0.5
+_COLDEST = 0.5  # of a negligible variance. Below that, rounding would grow directions
+_SEED = 0.25  # of the temperature: the least variance of a direction, from which it can grow
+# The fit has settled when a step changes the temperature's logarithm by less than the first, and
+# the fitted entries, in the mean square, by less than this share of the temperature.
+_STEADY, _SLIGHT = 0.07, 0.01
 _MARGIN = 2.0  # on the edge of white noise's singular values, which passes it once in thousands
-_LEAKAGE = 1.25  # on that edge while all columns count alike, and noisy ones spill into the rest
-_REWEIGHTED_STEPS = 3
-_MAX_STEPS = 100  # besides two for each direction
+_REWEIGHTED_STEPS = 20  # with few columns, their noise and a direction can trade places for ever
+_MAX_STEPS = 100
 
 
 class Model(NamedTuple):
@@ -64,24 +67,18 @@ class Model(NamedTuple):
 class _Sample(NamedTuple):
     values: Array  # (s, m), in balanced units, zero where not seen
     seen: Array  # (s, m), of 0 and 1
-    by_column: tuple[Array, Array]  # the same, transposed
     counts: Array  # (s,), of observed entries
     columns: Array  # (m,), whether each has an observed entry that is not zero
     scale: Array  # (m,), from the given units
-    start: Array  # (s, r), random
+    edge: Array  # the least temperature at which white noise of variance 1 grows no direction
 
 
 class _State(NamedTuple):
     loadings: Array  # (r, m): the rows' second moment is loadings.T @ loadings, plus noise
-    rank: Array
-    noise: Array  # (m,), variances
-    residual: Array  # (m, s), over `deviations`
-    deviations: Array  # (m,), which would give its columns one length if they were noise
-    edge: Array  # the largest singular value that it would then have
-    level: Array  # the noise's mean variance
-    fall: Array  # the factor by which the last step changed it
-    may_grow: Array
-    reweighted: Array  # steps since the columns have had noise of their own; -1 before
+    temperature: Array  # (m,)
+    noise: Array  # (m,), the variances that the residual shows
+    level: Array  # their mean
+    reweighted: Array  # steps for which each column has had noise of its own
     steps: Array
     done: Array
 
@@ -98,34 +95,28 @@ def fit_model(values: Array, seen: Array, words: Array, size: int) -> Model:
     """
     seen = (seen & jnp.isfinite(values)).astype(values.dtype)
     values = finite(values)
-    sample = _balance(values, seen, words, size)
+    sample = _balance(values, seen)
+    mixtures = scramble(words[: len(values)], size).astype(values.dtype) * 2.0**-31 - 1
     level = nonzero(jnp.sum(sample.values**2) / nonzero(jnp.sum(seen)))
-    zero = jnp.zeros_like(level)
-    start = _State(
-        loadings=jnp.zeros((size, values.shape[1]), values.dtype),
-        rank=ZERO,
-        noise=jnp.full_like(sample.scale, level),
-        residual=sample.by_column[0] / jnp.sqrt(level),
-        deviations=jnp.full_like(sample.scale, jnp.sqrt(level)),
-        edge=zero,
-        level=level,
-        fall=zero,
-        may_grow=YES,
-        reweighted=ZERO - 1,
-        steps=ZERO,
-        done=NO,
-    )
-    limit = _MAX_STEPS + 2 * size
-    state = while_loop(lambda s: ~s.done & (s.steps < limit), partial(_step, sample), start)
+    # Random mixtures of the rows, which together are as long as a row.
+    loadings = einsum("sr,sm->rm", mixtures, sample.values)
+    length = jnp.sqrt(level * count(sample.columns).astype(level.dtype))
+    loadings *= length / nonzero(norms(loadings.ravel()))
+    noise = jnp.full_like(sample.scale, level)
+    start = _State(loadings, noise, noise, level, ZERO, ZERO, NO)
+    state = while_loop(lambda s: ~s.done & (s.steps < _MAX_STEPS), partial(_step, sample), start)
 
     basis, variances = _directions(state)
-    gains = sample.scale / jnp.sqrt(state.noise)
-    typical = _median(_row_sizes(values * gains[None, :], sample.counts))
+    rank = count(variances > _SEED)
+    basis = jnp.where((arange(size) < rank)[:, None], basis, 0)
+    excess = jnp.exp(_mean(jnp.log(state.temperature / state.noise), sample))
+    gains = sample.scale * jnp.sqrt(excess / state.temperature)
+    typical = median(_row_sizes(values * gains[None, :], sample.counts))
     exact = _is_exact(state.level)
-    return Model(gains, basis, variances, state.rank, typical, exact, state.done | exact)
+    return Model(gains, basis, variances * excess, rank, typical, exact, state.done | exact)
 
 
-def _balance(values: Array, seen: Array, words: Array, size: int) -> _Sample:
+def _balance(values: Array, seen: Array) -> _Sample:
     """Columns of one size, and rows of size 1, except that faint rows stay faint."""
     counts, in_column = jnp.sum(seen, axis=1), dot(jnp.ones_like(seen[:, 0]), seen)
 
@@ -138,141 +129,86 @@ def _balance(values: Array, seen: Array, words: Array, size: int) -> _Sample:
     values = values * scale[None, :]
     columns = norms(values.T) > 0
     sizes = _row_sizes(values, counts)
-    typical = nonzero(_median(sizes))
+    typical = nonzero(median(sizes))
     values = values * (1 / jnp.maximum(sizes, typical))[:, None]
-    start = scramble(words[: len(values)], size).astype(values.dtype) * 2.0**-31 - 1
-    return _Sample(values, seen, (values.T, seen.T), counts, columns, scale / typical, start)
+    return _Sample(values, seen, counts, columns, scale / typical, _edge(seen, columns))
 
 
 def _row_sizes(rows: Array, counts: Array) -> Array:
     return norms(rows) / jnp.sqrt(nonzero(counts))
 
 
-def _median(values: Array) -> Array:
-    """Of those that are positive; 0 if there is none."""
-    return -jnp.sort(-values)[count(values > 0) // 2]
+def _negligible(level: Array) -> float:
+    return (NEGLIGIBLE * default_tolerance(level.dtype)) ** 2
 
 
 def _is_exact(level: Array) -> Array:
-    return level <= (NEGLIGIBLE * default_tolerance(level.dtype)) ** 2
+    return level <= _negligible(level)
+
+
+def _mean(values: Array, sample: _Sample) -> Array:
+    """Over the columns that hold anything."""
+    width = count(sample.columns).astype(values.dtype)
+    return jnp.sum(jnp.where(sample.columns, values, 0)) / nonzero(width)
 
 
 def _directions(state: _State) -> tuple[Array, Array]:
-    """The principal directions of the loadings where the noise is 1, and their variances."""
-    left, values, _ = tall_svd(finite(state.loadings / jnp.sqrt(state.noise)[None, :]).T)
-    used = arange(len(values)) < state.rank
-    return jnp.where(used[:, None], left.T, 0), jnp.maximum(values**2, _WEAKEST)
+    """The principal directions of the loadings where the temperature is 1, and their variances."""
+    left, values, _ = tall_svd(finite(state.loadings / jnp.sqrt(state.temperature)[None, :]).T)
+    return left.T, jnp.maximum(values**2, _SEED)
 
 
 def _step(sample: _Sample, last: _State) -> _State:
-    grown = when(last.may_grow, partial(_grow, sample), last)
-    state = _alternate(sample, grown)
-
-    added, exact = state.rank > last.rank, _is_exact(state.level)
-    reweighted = jnp.where(state.reweighted >= 0, state.reweighted + 1, -1)
-    may_grow = (state.fall > _STALLED) & ~added & ~exact & (state.rank < len(state.loadings))
-    no_more = ~may_grow | last.may_grow
-    too_soon = added | ((reweighted >= 0) & (reweighted < _REWEIGHTED_STEPS))
-    settled = (state.fall > _SETTLED) & no_more & ~too_soon
-    at_rounding = state.level < (2 * epsilon(state.level)) ** 2
-    return state._replace(
-        fall=jnp.where(added, 0, state.fall),
-        may_grow=may_grow,
-        reweighted=jnp.where(settled & (reweighted < 0), 0, reweighted),
-        steps=state.steps + 1,
-        done=at_rounding | (settled & (exact | (reweighted >= 0))),
+    """Improve the loadings, estimate the noise from what they leave, and cool."""
+    deviation = jnp.sqrt(last.temperature)
+    fit = score(sample.values / deviation[None, :], sample.seen, *_directions(last))
+    missed, free = (
+        jnp.where(sample.columns, a, 0) for a in (fit.missed * last.temperature, fit.free)
     )
-
-
-def _grow(sample: _Sample, state: _State) -> _State:
-    """Add the residual's leading directions, from two steps of subspace iteration."""
-    residual = finite(state.residual)
-
-    def iterate(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        frame = frame_of_long(dot(residual, pair[0]).T)
-        return dot(frame, residual).T, frame
-
-    left, frame = fori_loop(0, 2, iterate, (sample.start, state.loadings))
-    _, values, rotation = tall_svd(left)
-    edge = jnp.where(state.reweighted < 0, _LEAKAGE * state.edge, state.edge)
-    wanted = count((values >= _ALIKE * values[0]) & (values > edge))
-    rank = jnp.minimum(state.rank + wanted, len(values))
-
-    rows, columns = (count(a).astype(values.dtype) for a in (sample.counts > 0, sample.columns))
-    share = jnp.minimum(jnp.sum(sample.counts) / nonzero(rows * columns), 1)
-    new = dot(rotation * values[:, None], frame) * state.deviations[None, :]
-    new = jnp.roll(new / nonzero(share * jnp.sqrt(rows)), state.rank, axis=0)
-    added = (arange(len(values)) >= state.rank) & (arange(len(values)) < rank)
-    return state._replace(loadings=jnp.where(added[:, None], new, state.loadings), rank=rank)
-
-
-def _alternate(sample: _Sample, state: _State) -> _State:
-    """Fit each row's coefficients, then each column's loadings, and then the noise."""
-    rank, deviation = state.rank.astype(state.noise.dtype), jnp.sqrt(state.noise)
-    basis, variances = _directions(state)
-    c, errors, *_ = regress(
-        sample.values / deviation[None, :], sample.seen, basis, 1 / variances, state.rank
-    )
-    enough = jnp.minimum(_SURPLUS * rank + 1, jnp.maximum(_median(sample.counts), rank + 1))
-    kept = sample.counts >= jnp.clip(enough, 1, jnp.maximum(jnp.max(sample.counts), 1))
-    kept = kept.astype(c.dtype)
-    c = c * kept[:, None]
-
-    # In orthonormal coefficients, the loadings carry the whole second moment.
-    left, values, rotation = tall_svd(finite(c))
-    used = (arange(len(values)) < state.rank) & (values > 0)
-    left = jnp.where(used[:, None], left.T, 0) * kept[None, :]
-    before = dot(rotation * values[:, None], basis).T
-    columns, seen = (a * kept[None, :] for a in sample.by_column)
-    columns = columns / deviation[:, None]
-    after, *_ = regress(columns, seen, left, jnp.zeros_like(values), state.rank, before)
-    after = before + jnp.where(state.fall > _SLOW, _OVERRELAXATION, 1).astype(c.dtype) * (
-        after - before
-    )
-    residual = columns - seen * dot(after, left)
-
-    # What the fit has used up of each row's and each column's entries.
-    fitted = (rank - dot(errors, 1 / variances)) * kept
-    free = dot(seen, 1 - fitted / nonzero(sample.counts))
-    width = nonzero(count(sample.columns).astype(c.dtype))
-    rows = nonzero(jnp.sum(kept))
-    free = jnp.maximum(free - rank * (1 - jnp.sum(fitted) / (rows * width)), free / 10)
-    free = jnp.where(sample.columns, free, 0)
-
-    missed = jnp.where(sample.columns, squares(residual), 0)
-    level = dot(missed, state.noise) / nonzero(jnp.sum(free))
+    level = jnp.sum(missed) / nonzero(jnp.sum(free))
     least = (2 * epsilon(level)) ** 2
-    own = jnp.maximum(_column_noise(missed * state.noise / nonzero(free), sample), least)
-    noise = jnp.where(state.reweighted < 0, jnp.maximum(level, least), own)
 
-    # A noisy column is no direction. Only what columns have in common may stand out.
-    in_column = nonzero(jnp.sum(seen, axis=1))
-    deviations = jnp.sqrt(own * in_column / rows)
-    residual = residual * (deviation / deviations)[:, None]
-    falls = jnp.where(sample.columns, jnp.log(noise / state.noise), 0)
-    return state._replace(
-        loadings=after.T * deviation[None, :] / jnp.sqrt(rows),
+    # A direction can absorb a noisy column. Its leverage then is near 1, and this undoes that.
+    unshared = (1 - _mean(fit.leverage, sample)) / (1 - fit.leverage)
+    own = _column_noise(missed / nonzero(free) * unshared, sample)
+    noise = jnp.maximum(jnp.where(last.reweighted > 0, own, level), least)
+    cooling = jnp.asarray(_COOLING, level.dtype).at[fit.iterations].get(mode="clip")
+    coldest = jnp.maximum(sample.edge * noise, _COLDEST * _negligible(level))
+    temperature = jnp.maximum(coldest, cooling * last.temperature)
+
+    change = fit.change / nonzero(count(sample.columns).astype(level.dtype))
+    cooled = _mean(jnp.abs(jnp.log(temperature / last.temperature)), sample)
+    settled = (cooled < _STEADY) & (change < _SLIGHT)
+    assumed = _mean(last.temperature, sample)
+    stalled = _is_exact(assumed) & _is_exact(level) & (level > last.level / 2)
+    at_rounding = stalled | ((level < least) & _is_exact(change * assumed))
+    reweighted = last.reweighted + (settled | (last.reweighted > 0)).astype(jnp.int32)
+    return _State(
+        loadings=fit.loadings * deviation[None, :],
+        temperature=temperature,
         noise=noise,
-        residual=residual,
-        deviations=deviations,
-        edge=_edge(dot(jnp.where(sample.columns, 1 / in_column, 0), seen), rows, width),
         level=level,
-        fall=jnp.exp(jnp.sum(falls) / width),
+        reweighted=reweighted,
+        steps=last.steps + 1,
+        done=at_rounding | (reweighted > jnp.where(settled, 1, _REWEIGHTED_STEPS)),
     )
 
 
-def _edge(energies: Array, rows: Array, width: Array) -> Array:
-    """The largest singular value of noise whose columns have the squared length `rows`, and whose
-    rows have squared lengths in proportion to `energies`."""
-    uneven = rows * jnp.sum(energies**2) / nonzero(jnp.sum(energies) ** 2)
+def _edge(seen: Array, columns: Array) -> Array:
+    """The largest squared singular value of noise in the `seen` entries, once its columns have unit
+    length (Marchenko and Pastur)."""
+    in_column = dot(jnp.ones_like(seen[:, 0]), seen)
+    energies = dot(seen, jnp.where(columns, 1 / nonzero(in_column), 0))
+    rows, width = (nonzero(count(a).astype(seen.dtype)) for a in (energies > 0, columns))
+    uneven = rows * jnp.sum(energies**2) / width**2
     high, wide = jnp.sqrt(rows), jnp.sqrt(width * nonzero(uneven))
-    return high + wide + _MARGIN * jnp.cbrt(1 / high + 1 / wide)
+    return (high + wide + _MARGIN * jnp.cbrt(1 / high + 1 / wide)) ** 2 / rows
 
 
 def _column_noise(variances: Array, sample: _Sample) -> Array:
     """`variances`, raised to what is the median in the given units."""
     scale = sample.scale / jnp.max(sample.scale)
     deviations = jnp.where(sample.columns, jnp.sqrt(variances), 0)
-    median = _median(deviations / scale) * scale
+    usual = median(deviations / scale) * scale
     # A column that is far below the others' noise is all noise, and no more than that.
-    return jnp.minimum(jnp.maximum(deviations, median), 1 / epsilon(scale)) ** 2
+    return jnp.minimum(jnp.maximum(deviations, usual), 1 / epsilon(scale)) ** 2

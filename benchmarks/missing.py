@@ -59,12 +59,15 @@ def cost(function: Callable[..., Any], shape: tuple[int, int], noise: float, rep
 
 def patterns(rng: np.random.Generator, n: int, m: int) -> dict[str, np.ndarray]:
     """Masks that are true where a scene is observed."""
-    starts, columns = rng.integers(m - m // 4 + 1, size=(n, 1)), np.arange(m)
+    columns = np.arange(m)
+    turned = (columns - rng.integers(m, size=(n, 1))) % m
     return {
         "clean": np.ones(n, bool),
         "30% at random": rng.random((n, m)) > 0.3,
         "50% at random": rng.random((n, m)) > 0.5,
-        "a quarter of each row in one run": (columns < starts) | (columns >= starts + m // 4),
+        "a run of 25%": turned >= m // 4,
+        "a run of 50%": turned >= m // 2,
+        "two sensors": np.where(rng.random((n, 1)) < 0.5, columns < 0.6 * m, columns >= 0.4 * m),
     }
 
 
@@ -85,8 +88,8 @@ def main() -> None:
     options.add_argument("--seeds", type=int, default=5)
     args = options.parse_args()
     report = Report("missing", args)
-    calls = [(solve, 0.0), (factorize, 0.03)]
-    costs = [cost(call, shape, noise, args.repeats) for call, noise in calls for shape in SHAPES]
+    costs = [cost(solve, shape, 0.0, args.repeats) for shape in SHAPES]
+    costs += [cost(call, SHAPES[1], 0.03, args.repeats) for call in (solve, factorize)]
     report.table("Time with a mask, as a multiple of that without; and temporary memory", costs)
     report.table("Median spectral angle in degrees", [angles(name, args.seeds) for name in SCENES])
 

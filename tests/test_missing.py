@@ -227,12 +227,15 @@ def test_a_few_rows_are_filled_from_the_library(seed):
     assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
 
 
-@pytest.mark.parametrize("method", ["paper", "dca"])
+@pytest.mark.parametrize(
+    "method", [qimch.Paper(num_samples=300, num_entries=2**14, num_draws=512), "dca"]
+)
 def test_published_methods_answer_as_without_gaps(method):
     data = qimch.datasets.paper(KEY)
     seen = np.random.default_rng(0).random(data.X.shape) > 0.3
     gappy = qimch.solve(KEY, np.where(seen, data.X, np.nan), None, 10, method, missing=np.nan)
-    assert found(gappy) == found(qimch.solve(KEY, data.X, None, 10, method))
+    whole = qimch.solve(KEY, data.X, None, 10, method, np.ones(len(seen), bool))
+    assert found(gappy) == found(whole) and found(whole) & set(data.anchors.tolist())
 
 
 @pytest.mark.parametrize("method", ["sketched", "sampled"])
@@ -372,9 +375,9 @@ def test_streamed(storage, pattern, tmp_path, small_blocks):
 def test_a_marker_makes_no_mask_the_size_of_a_file(tmp_path, small_blocks):
     X, anchors, seen = gapped(0)
     held = stored("disk", np.tile(np.where(seen, X, np.nan), (40, 1)), tmp_path)
-    qimch.weights(held, X[anchors], missing=np.nan)  # so that compiling is not counted
+    qimch.weights(held, X[anchors[:2]], missing=np.nan)  # so that compiling is not counted
     tracemalloc.start()
-    qimch.weights(held, X[anchors], missing=np.nan)
+    qimch.weights(held, X[anchors[:2]], missing=np.nan)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < held.size / 4

@@ -227,14 +227,12 @@ def test_a_few_rows_are_filled_from_the_library(seed):
     assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
 
 
-@pytest.mark.parametrize(
-    "method", [qimch.Paper(num_samples=300, num_entries=2**14, num_draws=512), "dca"]
-)
+@pytest.mark.parametrize("method", ["paper", "dca"])
 def test_published_methods_answer_as_without_gaps(method):
     data = qimch.datasets.paper(KEY)
     seen = np.random.default_rng(0).random(data.X.shape) > 0.3
     gappy = qimch.solve(KEY, np.where(seen, data.X, np.nan), None, 10, method, missing=np.nan)
-    whole = qimch.solve(KEY, data.X, None, 10, method, np.ones(len(seen), bool))
+    whole = qimch.solve(KEY, data.X, None, 10, method)
     assert found(gappy) == found(whole) and found(whole) & set(data.anchors.tolist())
 
 

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 Row = dict[str, Any]
+# Each scene, and the array that holds its reference spectra.
+SCENES = {"samson": "endmembers", "jasper": "endmembers", "hysu_large": "endmembers_field"}
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

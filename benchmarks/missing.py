@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import qimch_jax as qimch
-from benchmarks.common import Report, Row, load, parser, planted, race, recovery
+from benchmarks.common import SCENES, Report, Row, load, parser, planted, race, recovery
 from qimch_jax.datasets import spectral_angle
 
 KEY, K = jax.random.key(0), 10
 SHAPES = [(10_000, 200), (500_000, 200), (50_000, 2000)]
-SCENES = {"samson": "endmembers", "jasper": "endmembers", "hysu_large": "endmembers_field"}
 
 
 def masks(labels: np.ndarray, m: int) -> dict[str, Any]:

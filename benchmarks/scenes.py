@@ -13,10 +13,8 @@ from sklearn.decomposition import NMF
 
 import qimch_jax as qimch
 from benchmarks import peers
-from benchmarks.common import Report, Row, load, parser, race, thinned, timed
+from benchmarks.common import SCENES, Report, Row, load, parser, race, thinned, timed
 from qimch_jax.datasets import recovery_rate, spectral_angle
-
-SCENES = {"samson": "endmembers", "jasper": "endmembers", "hysu_large": "endmembers_field"}
 
 
 def smacc(X: np.ndarray, k: int, _: int) -> np.ndarray:

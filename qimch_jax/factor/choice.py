@@ -25,7 +25,7 @@ from qimch_jax.linalg.products import (
     peak,
     squares,
 )
-from qimch_jax.linalg.sketch import sharp_sample_size
+from qimch_jax.linalg.sketch import noise_edge, sharp_sample_size
 from qimch_jax.linalg.subspace import frame_of, reject
 from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix, hide
@@ -40,9 +40,6 @@ from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.transfers import allow_transfers
 
 _CURVE_ROWS = 1024
-# White noise's largest singular value passes its edge by this many Tracy–Widom units one time in
-# several thousand.
-_DEVIATIONS = 4.0
 # Ratios of neighbouring singular values: one that uneven noise seldom shows, and the factor by
 # which one must exceed another to outweigh it.
 _GAP, _WIDER = 2.0, 4.0
@@ -197,8 +194,7 @@ def _rank_above_noise(rows: Array, values: Array, limit: int, centered: int) -> 
     left = jnp.minimum(height - centered, width)  # the values from each one on
     height, width = (nonzero(size).astype(values.dtype) for size in (height, width))
     variance = jnp.cumsum(energy[::-1])[::-1] / (height * width)
-    high, wide = jnp.sqrt(height), jnp.sqrt(width)
-    edge = variance * (high + wide + _DEVIATIONS / 2 * jnp.cbrt(1 / high + 1 / wide)) ** 2
+    edge = variance * noise_edge(height, width)
     ranks = order + centered
     white = (energy <= edge) & (left >= 2) & (ranks >= 1) & (ranks <= limit)
     first = argmax(white)

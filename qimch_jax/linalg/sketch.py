@@ -9,6 +9,7 @@ from typing import NamedTuple
 import chex
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from qimch_jax.buckets import LANES, bucket, bucket_shape, bucket_slots
 from qimch_jax.carries import while_loop
@@ -39,6 +40,9 @@ _SOFTNESS = 2.0  # rows count as no fainter than this many times the noise
 _CLEAR = 10  # tolerances; the weakest direction's least share of the strongest
 _MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
 _SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
+# White noise's largest singular value passes its edge by this many Tracy–Widom units one time in
+# several thousand.
+_DEVIATIONS = 4.0
 
 
 class Sketch(NamedTuple):
@@ -86,6 +90,17 @@ def sharp_sample_size(shape: tuple[int, int], k: int) -> int:
     return min(max(affordable, bucket(4 * bucket_slots(k) + 16)), shape[0])
 
 
+def noise_edge(height: Array, width: Array) -> Array:
+    """A bound on the squared singular values of white noise of this shape and of variance 1."""
+    high, wide = jnp.sqrt(height), jnp.sqrt(width)
+    return (high + wide + _DEVIATIONS / 2 * jnp.cbrt(1 / high + 1 / wide)) ** 2
+
+
+def random_mixtures(words: Array, copies: int, dtype: DTypeLike) -> Array:
+    """(count, copies) numbers from -1 to 1, with which to mix a row for each of the `words`."""
+    return scramble(words, copies).astype(dtype) * 2.0**-31 - 1
+
+
 def row_weights(lengths: Array, typical: Array, noisy: Array) -> Array:
     """How much each row's direction counts.
 
@@ -122,7 +137,7 @@ def fit_sketch(
     rows, columns = sample.shape
     kept = min(slots, rows, columns)
     carried = min(slots + OVERSAMPLING, rows, columns)
-    start = scramble(words[:rows], carried).astype(sample.dtype) * 2.0**-31 - 1
+    start = random_mixtures(words[:rows], carried, sample.dtype)
 
     lengths = finite(norms(sample))
     unit = jnp.clip(1 / nonzero(jnp.max(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)

@@ -31,9 +31,8 @@ from qimch_jax.linalg.products import (
     median,
     nonzero,
     norms,
-    scramble,
 )
-from qimch_jax.linalg.sketch import NEGLIGIBLE
+from qimch_jax.linalg.sketch import NEGLIGIBLE, noise_edge, random_mixtures
 from qimch_jax.linalg.subspace import tall_svd
 from qimch_jax.loops import NO, ZERO
 from qimch_jax.missing.scoring import score
@@ -47,7 +46,6 @@ _SEED = 0.25  # of the temperature: the least variance of a direction, from whic
 # The fit has settled when a step changes the temperature's logarithm by less than the first, and
 # the fitted entries, in the mean square, by less than this share of the temperature.
 _STEADY, _SLIGHT = 0.07, 0.01
-_MARGIN = 2.0  # on the edge of white noise's singular values, which passes it once in thousands
 _REWEIGHTED_STEPS = 20  # with few columns, their noise and a direction can trade places for ever
 _MAX_STEPS = 100
 
@@ -96,7 +94,7 @@ def fit_model(values: Array, seen: Array, words: Array, size: int) -> Model:
     seen = (seen & jnp.isfinite(values)).astype(values.dtype)
     values = finite(values)
     sample = _balance(values, seen)
-    mixtures = scramble(words[: len(values)], size).astype(values.dtype) * 2.0**-31 - 1
+    mixtures = random_mixtures(words[: len(values)], size, values.dtype)
     level = nonzero(jnp.sum(sample.values**2) / nonzero(jnp.sum(seen)))
     # Random mixtures of the rows, which together are as long as a row.
     loadings = einsum("sr,sm->rm", mixtures, sample.values)
@@ -201,8 +199,7 @@ def _edge(seen: Array, columns: Array) -> Array:
     energies = dot(seen, jnp.where(columns, 1 / nonzero(in_column), 0))
     rows, width = (nonzero(count(a).astype(seen.dtype)) for a in (energies > 0, columns))
     uneven = rows * jnp.sum(energies**2) / width**2
-    high, wide = jnp.sqrt(rows), jnp.sqrt(width * nonzero(uneven))
-    return (high + wide + _MARGIN * jnp.cbrt(1 / high + 1 / wide)) ** 2 / rows
+    return noise_edge(rows, width * nonzero(uneven)) / rows
 
 
 def _column_noise(variances: Array, sample: _Sample) -> Array:

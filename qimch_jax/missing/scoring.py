@@ -22,6 +22,7 @@ from qimch_jax.loops import ZERO
 
 _REDUCTION, _MAX_ITERATIONS = 0.1, 10  # of the gradient; the next step mends the rest
 _DAMPING = 1e-3  # rounding could make the curvature negative where the likelihood is flat
+_LEAST_KNOWN = 1e-3  # of the rows: a divisor for a direction that none of them observes
 # A row has no say if the least ridge holds back this share of a coefficient, which leaves a
 # residual that is not noise; unless it is within this factor of the median row.
 _RESOLVED, _USUAL = 1e-3, 30
@@ -32,9 +33,7 @@ class Score(NamedTuple):
     missed: Array  # (m,), each column's sum of squared residuals
     free: Array  # (m,), their degrees of freedom
     leverage: Array  # (m,), the mean share of an entry in its own fitted value; below 1
-    change: (
-        Array  # the mean square by which a row's fit left the span, in directions above the noise
-    )
+    change: Array  # the mean square by which the step moves a row's fit off the span
     iterations: Array
 
 
@@ -128,7 +127,7 @@ def _second_moment(c: Array, known: Array, to_prior: Array, rows: Array) -> Arra
     values, vectors = eigh(finite(inner(c, c)))
     root = vectors.T * jnp.sqrt(jnp.maximum(values, 0))[:, None]
     values, vectors = eigh(finite(known))
-    divisor = inner(vectors / jnp.sqrt(jnp.maximum(values, _DAMPING * rows))[None, :], vectors)
+    divisor = inner(vectors / jnp.sqrt(jnp.maximum(values, _LEAST_KNOWN * rows))[None, :], vectors)
     return dot(root * to_prior[None, :], divisor) / to_prior[None, :]
 
 

@@ -11,6 +11,7 @@ from planted import distances, spa
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
+from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.volume import maximize_volume, pick_long_rows
 from qimch_jax.loops import when
 from qimch_jax.matrix.dense import Dense
@@ -137,3 +138,17 @@ def test_regression_on_observed_entries():
     c, _, misfits, lengths = jax.jit(regress)(values, seen, basis, 0 * ridge, 4)
     np.testing.assert_allclose(misfits, np.linalg.norm(values - seen * (c @ basis), axis=1), 1e-4)
     np.testing.assert_allclose(lengths, np.linalg.norm(values, axis=1), rtol=1e-4)
+
+
+def test_rough_weights_on_subsets_are_near_scipy():
+    rng = np.random.default_rng(0)
+    rays = rng.random((6, 12))
+    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+    rows = (rng.normal(0.5, 0.5, (50, 6)) @ rays + 0.05 * rng.normal(size=(50, 12))).astype("f4")
+    allowed = ~np.eye(6, dtype=bool)[:, None, :]
+    weights, residuals = rough_nnls(jnp.asarray(rays, jnp.float32), rows[None], allowed)
+    assert (weights >= 0).all() and not np.where(allowed, 0, weights).any()
+    for kept, left in zip(allowed[:, 0], residuals, strict=True):
+        np.testing.assert_allclose(
+            np.linalg.norm(left, axis=1), distances(rows, rays[kept]), atol=0.02
+        )

@@ -43,6 +43,31 @@ def test_averaging_removes_noise_from_regions_and_small_targets():
     )
 
 
+def test_a_silent_row_does_not_take_the_place_of_a_material():
+    """The direction of a faint row is its noise, and so is more extreme than any material."""
+    rng = np.random.default_rng(0)
+    basis = rng.random((K, M)) ** 4
+    X = rng.dirichlet(np.full(K, 0.05), N) @ basis * rng.uniform(0.5, 1, (N, 1))
+    X = np.abs(X * (1 + 0.05 * rng.normal(size=X.shape)))
+    silent = rng.choice(N, 100, replace=False)
+    X[silent] = 0.02 * rng.random((100, M)) ** 4
+    for average in (True, False):
+        result = qimch.factorize(KEY, X, K, average=average)
+        assert not np.isin(result.anchors, silent).any()
+        assert spectral_angle(result.basis, basis) < 4
+
+
+def test_averaging_takes_no_mixture_into_a_pure_triplicate():
+    rng = np.random.default_rng(0)
+    basis = rng.random((3, M))
+    mixtures = 0.1 + 0.7 * rng.dirichlet(np.ones(3), 11)
+    X = np.zeros((N, M), np.float32)
+    rows = rng.choice(N, 42, replace=False)
+    X[rows] = noisy(rng, np.repeat(np.vstack([np.eye(3), mixtures]), 3, axis=0) @ basis, 0.01)
+    shares = qimch.factorize(KEY, X, 3).basis @ np.linalg.pinv(basis)
+    assert sorted(shares.argmax(axis=1).tolist()) == [0, 1, 2] and shares.max(axis=1).min() > 0.98
+
+
 def test_a_library_gives_its_own_rows():
     X, anchors = standard(0)
     Y = X[::-1] * 2
@@ -55,8 +80,10 @@ def test_a_library_gives_its_own_rows():
     ("name", "reference", "limit"),
     [
         ("samson", "endmembers", 1.5),
-        ("jasper", "endmembers", 6),
-        ("hysu_large", "endmembers_field", 2.8),
+        ("jasper", "endmembers", 4),
+        ("hysu_large", "endmembers_field", 2.4),
+        ("piano", "endmembers", 5),
+        ("urban_pure", "endmembers", 7),
     ],
 )
 def test_real_scenes(real, name, reference, limit):

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.factor.averaging import average_near_anchors
+from qimch_jax.factor.averaging import find_basis
 from qimch_jax.factor.weights import Weighing, find_weights
-from qimch_jax.hull.methods import Method
+from qimch_jax.hull.methods import Method, Tuned
+from qimch_jax.hull.observed import is_inexact
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import crop_solution, make_task, run_task
 from qimch_jax.loops import is_traced
@@ -88,8 +89,11 @@ def factorize(
 
     matrix, anchors = task.observed, solution.anchors
     pool = matrix_of(task.X if task.Y is None else task.Y)
-    if Y is None and average:
-        basis = drive(average_near_anchors, task.key, pool, anchors, np.int32(task.k), transform)
+    # The published methods stay as published, and certified anchors explain everything.
+    exchanges = is_inexact(solution.status) if isinstance(task.method, Tuned) else None
+    if Y is None and (average or exchanges is not None):
+        arguments = task.key, pool, anchors, np.int32(task.k), transform, exchanges
+        basis, anchors = drive(find_basis, *arguments, average=bool(average))
     else:
         basis = execute(_take, pool, anchors)
     basis = basis.astype(matrix.dtype)

@@ -139,15 +139,9 @@ def fit_sketch(
     carried = min(slots + OVERSAMPLING, rows, columns)
     start = random_mixtures(words[:rows], carried, sample.dtype)
 
-    lengths = finite(norms(sample))
-    unit = jnp.clip(1 / nonzero(jnp.max(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
-    lengths *= unit
-    typical = jnp.sqrt(squares(lengths) / nonzero(jnp.sum(jnp.sign(lengths))))
-    found = while_loop(
-        lambda state: ~state.done,
-        partial(_iterate, sample, lengths, unit, typical, k, tolerance, polish),
-        _first_iterate(start, columns),
-    )
+    lengths, unit, typical = _measure(sample)
+    step = partial(_iterate, sample, lengths, unit, typical, k, k + OVERSAMPLING, tolerance, polish)
+    found = while_loop(lambda state: ~state.done, step, _first_iterate(start, columns))
 
     rank = jnp.minimum(found.rank, k)
     live = arange(kept) < rank
@@ -188,6 +182,33 @@ def fit_sketch(
     )
 
 
+class Principal(NamedTuple):
+    """The leading directions of a sample, whose rows count as `row_weights` says."""
+
+    basis: Array  # (r, m), orthonormal, and zero past the rank
+    noisy: Array  # whether the sample has more than k directions
+    columns: Array  # the number in which the sample is not all zero
+
+
+def principal_directions(
+    sample: Array, words: Array, k: Array, size: int, tolerance: float
+) -> Principal:
+    """`fit_sketch`'s iteration, with all of its r = min(size, s, m) directions kept."""
+    start = random_mixtures(words[: len(sample)], min(size, *sample.shape), sample.dtype)
+    step = partial(_iterate, sample, *_measure(sample), k, size, tolerance, False)
+    found = while_loop(lambda state: ~state.done, step, _first_iterate(start, sample.shape[1]))
+    basis = jnp.where((arange(len(found.right)) < found.rank)[:, None], found.right, 0)
+    return Principal(basis, found.noisy, found.columns)
+
+
+def _measure(sample: Array) -> tuple[Array, Array, Array]:
+    """The rows' lengths times a unit that brings the longest to 1, that unit, and their RMS."""
+    lengths = finite(norms(sample))
+    unit = jnp.clip(1 / nonzero(jnp.max(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
+    lengths *= unit
+    return lengths, unit, jnp.sqrt(squares(lengths) / nonzero(jnp.sum(jnp.sign(lengths))))
+
+
 def probes_off(basis: Array, gaussian: Array) -> Array:
     """Rows whose products with x have about the length of x's part off the orthonormal `basis`."""
     # Twice, so that what is left in the span is rounding of the result and not of the input.
@@ -224,6 +245,7 @@ def _iterate(
     unit: Array,
     typical: Array,
     k: Array,
+    most: Array | int,
     tolerance: float,
     polish: bool,
     last: _Iterate,
@@ -234,7 +256,7 @@ def _iterate(
     scales = (row_weights(lengths, typical, last.noisy) / nonzero(lengths))[:, None]
     # The polishing step drops the spare directions, whose rounding would tilt the others.
     polishing = (last.steps > 0) & ~last.noisy
-    carried = (order < jnp.where(polishing, last.rank, k + OVERSAMPLING))[:, None]
+    carried = (order < jnp.where(polishing, last.rank, most))[:, None]
     mixtures = einsum("sr,sm->rm", last.left * scales * unit, sample)
     basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
     left, values, rotation = tall_svd(finite(inner(sample, basis * unit) * scales))

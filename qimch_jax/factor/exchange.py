@@ -1,0 +1,127 @@
+"""Exchange anchors that explain little for rows that explain more.
+
+The search seeks the most extreme rows. With noise, one of those can be a silent frame or a second
+variant of one material, while another material goes without. So a row that the anchors miss is
+tried in the place of each, on a sample. Every row is judged by the centre of its neighbourhood.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.carries import while_loop
+from qimch_jax.factor.shift import Points, halfway, leading, mean_shift, pick, squared_distances
+from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, squares
+from qimch_jax.linalg.splitting import rough_nnls
+from qimch_jax.loops import YES, ZERO
+from qimch_jax.matrix.split import Split
+from qimch_jax.sampling.draws import uniform
+
+ROUNDS, DRAWS = 5, 32
+"""The most exchanges, and the rows from which each takes its candidate."""
+
+_STEPS = 3  # of the mean shift
+_JUDGES = 512  # rows whose squared residual is the loss
+_CENTER_SHARE = 1 / 256  # of them, for which each centre counts; so a small target is missed too
+# An exchange must leave this share of the loss, and gain this share of the rows' own squares,
+# which is more than the error of the rough weights.
+_HANDICAP, _LEAST_GAIN = 0.9, 1e-5
+# A newcomer must stand outside the others' cone by this share of what the leaver does. Otherwise
+# it is a mixture, which lowers the loss only because mixtures are common.
+_OUTSIDE = 0.25
+_FAINT = 0.25  # of the mean length of its neighbours
+_DROPS = 8  # anchors that are tried in one round
+
+
+class _State(NamedTuple):
+    places: Array  # (slots,), in the sample, of the rows that came in; -1 for an anchor that stays
+    centers: Points  # (slots + 1,), the last of which is room for the candidate
+    rounds: Array
+    goes_on: Array
+
+
+def exchange(sample: Points, anchors: Points, words: Array, k: Array, columns: Array) -> Array:
+    """For each anchor, the row of `sample` that should take its place, or -1.
+
+    `anchors` must be among the `sample`, and `words` are (ROUNDS, DRAWS) random ones.
+    """
+    centers = jax.tree.map(lambda a: jnp.concatenate([a, jnp.zeros_like(a[:1])]), anchors)
+    centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
+    start = _State(_stand_ins(sample, anchors, centers, k), centers, ZERO, YES)
+    one_round = partial(_round, sample, words, k, columns)
+    return while_loop(lambda s: s.goes_on & (s.rounds < ROUNDS), one_round, start).places
+
+
+def _stand_ins(sample: Points, anchors: Points, centers: Points, k: Array) -> Array:
+    """For an anchor that is extreme only because it is faint, the row nearest its centre; or -1."""
+    slots = len(anchors.lengths)
+    moved = jnp.diagonal(squared_distances(centers, anchors, k))
+    strayed = (moved > halfway(centers, k)[:slots] ** 2) & (anchors.lengths > 0)
+    faint = anchors.lengths < _FAINT * centers.lengths[:slots]
+    nearest = argmax(-squared_distances(centers, sample, k))[:slots]
+    return jnp.where(strayed & faint, nearest, -1)
+
+
+def _round(sample: Points, words: Array, k: Array, columns: Array, last: _State) -> _State:
+    stride = -(-len(sample.lengths) // _JUDGES)
+    judges = _rows(sample)[::stride]
+    place = stride * _candidate(judges, last.centers.directions, words[last.rounds])
+    centers = _put(last.centers, -1, pick(sample, place, Split()))
+    centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
+    slot, better = _least_missed(judges, centers, k)
+
+    centers = _put(centers, slot, jax.tree.map(lambda a: a[-1], centers))
+    centers = jax.tree.map(lambda a: a.at[-1].set(0), centers)
+    places = jnp.where(better, last.places.at[slot].set(place), last.places)
+    return _State(places, centers, last.rounds + 1, better)
+
+
+def _rows(points: Points) -> Array:
+    return points.directions * points.lengths[:, None]
+
+
+def _put(points: Points, slot: Array | int, point: Points) -> Points:
+    return jax.tree.map(lambda a, b: a.at[slot].set(b), points, point)
+
+
+def _candidate(rows: Array, rays: Array, words: Array) -> Array:
+    """Of some rows that `rays` miss by much, the one whose residual the most others share."""
+    residuals = rough_nnls(rays, rows, jnp.ones((1, 1), bool))[1]
+    directions, misfits = normalize(residuals)
+    sums = jnp.cumsum((misfits / nonzero(jnp.max(misfits))) ** 4)
+    drawn = count(sums[None, :] < sums[-1] * uniform(words, sums.dtype)[:, None])
+    drawn = jnp.minimum(drawn, len(rows) - 1)
+    return drawn[argmax(squares(jnp.maximum(inner(directions[drawn], residuals), 0)))]
+
+
+def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array]:
+    """The slot that loses least to the last centre, and whether the exchange is worth making."""
+    rays, own, size = centers.directions, _rows(centers), len(centers.lengths)
+    copies = jnp.maximum(_CENTER_SHARE * count(squares(rows) > 0).astype(rows.dtype), 1)
+    rows = jnp.concatenate([own * jnp.sqrt(copies), rows])
+    slots = _shortlist(rows, rays)
+    left_out = jnp.append(slots, size - 1)
+    allowed = left_out[:, None, None] != arange(size)[None, None, :]
+    missed = squares(rough_nnls(rays, rows[None], allowed)[1])
+    losses = jnp.sum(missed, axis=1)
+    best = argmax(jnp.where(centers.lengths[slots] > 0, -losses[:-1], -jnp.inf))
+    slot, before, after = slots[best], losses[-1], losses[best]
+
+    # The newcomer is measured within the span, where a mixture's noise does not set it apart.
+    newcomer = rough_nnls(leading(rays, k), leading(own[-1:], k), allowed[-1])[1][0]
+    better = (after < _HANDICAP * before) & (before - after > _LEAST_GAIN * jnp.sum(rows * rows))
+    return slot, better & (squares(newcomer) > _OUTSIDE**2 * missed[best, slot] / copies)
+
+
+def _shortlist(rows: Array, rays: Array) -> Array:
+    """The slots that may be missed least: by their weights, times their distance from the rest."""
+    slots = len(rays) - 1
+    if slots <= _DROPS:
+        return arange(slots)
+    weights = rough_nnls(rays, rows, jnp.ones((1, 1), bool))[0]
+    apart = squares(rough_nnls(rays, rays, ~jnp.eye(slots + 1, dtype=bool))[1])
+    losses = dot(jnp.ones_like(rows[:, 0]), weights * weights) * apart
+    return lax.top_k(jnp.where(squares(rays) > 0, -losses, -jnp.inf)[:slots], _DROPS)[1]

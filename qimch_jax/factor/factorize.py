@@ -3,16 +3,19 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qimch_jax.factor.averaging import find_basis
 from qimch_jax.factor.weights import Weighing, find_weights
+from qimch_jax.faults.screen import Faults
 from qimch_jax.hull.methods import Method, Tuned
 from qimch_jax.hull.observed import is_inexact
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import crop_solution, make_task, run_task
+from qimch_jax.linalg.products import arange
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
@@ -34,6 +37,10 @@ class Factorization:
         anchors: int32[k], the row of X, or of Y, from which each basis row came.
         residual: ‖X − weights @ basis‖_F / ‖X‖_F, over all observed entries.
         status: that of the search for anchors; also `NOT_CONVERGED` if a weight is not optimal.
+        outliers: with X's leading axes, whether a row was kept out of the basis as faulty, whole or
+            in some entries. Such a row still has weights. An anchor is never among them.
+        row_residuals: with the same axes, the length of each row of X − weights @ basis, over its
+            observed entries. Both are None in a factorisation that was made without them.
     """
 
     basis: Array
@@ -41,6 +48,8 @@ class Factorization:
     anchors: Array
     residual: Array
     status: Array
+    outliers: Array | None = None
+    row_residuals: Array | None = None
 
     def __repr__(self) -> str:
         return describe(self, status=show_status(self.status))
@@ -56,6 +65,7 @@ def factorize(
     method: str | Method = "verified",
     where: Any = None,
     missing: Any = None,
+    robust: bool = True,
     average: bool = True,
     sum_to_one: bool = False,
     progress: bool = False,
@@ -71,6 +81,8 @@ def factorize(
         where: a mask of rows, columns or entries, as in `solve`. A row with no observed entry has
             zero weights, and a column with none is zero in the basis.
         missing: the value that marks an unobserved entry of X, as in `solve`.
+        robust: whether to keep faults out of the basis: spikes, fill, foreign rows, noisy columns.
+            That reads X once more. If anything is set aside, the status is not `CERTIFIED`.
         average: whether to replace each anchor by the mean of the rows near it. How near is chosen
             from the data, for each anchor; if k anchors fit X exactly, they are the basis.
         sum_to_one: whether each row's weights must sum to one. The anchors are then vertices of
@@ -80,7 +92,7 @@ def factorize(
     Returns:
         The basis and weights, with the anchors, the residual and a status.
     """
-    task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress)
+    task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
     solution, transform = run_task(task)
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
     padded = isinstance(task.X, Padded)
@@ -96,6 +108,8 @@ def factorize(
         basis, anchors = drive(find_basis, *arguments, average=bool(average))
     else:
         basis = execute(_take, pool, anchors)
+    if Y is None and not average and task.faults is not None:
+        basis = execute(_own_rows, task.whole, anchors, basis, _mended(task.faults, anchors))
     basis = basis.astype(matrix.dtype)
     if sum_to_one:
         fit = _weigh_in_hull(matrix, basis, anchors)
@@ -104,12 +118,24 @@ def factorize(
     if not is_traced(fit.residual) and not np.isfinite(fit.residual):
         raise_nonfinite("X", matrix, missing=missing)  # in a row that the method did not read
 
-    result = Factorization(basis, fit.weights, anchors, fit.residual, _status(solution, fit))
+    result = _report(solution, basis, anchors, fit, task.faults, own=task.Y is None)
     return _crop(result, pool.origins, task.layout, task.k) if isinstance(pool, Padded) else result
 
 
 def _take(matrix: Matrix, rows: Array) -> Array:
     return matrix.take(rows)
+
+
+@stage()
+def _mended(faults: Faults, anchors: Array) -> Array:
+    return jnp.any(
+        (arange(len(faults.mended))[None, :] == anchors[:, None]) & faults.mended[None, :], axis=1
+    )
+
+
+def _own_rows(matrix: Matrix, anchors: Array, screened: Array, mended: Array) -> Array:
+    """The anchors as X has them, noisy columns and all, unless they had faulty entries."""
+    return jnp.where(mended[:, None], screened, matrix.take(anchors))
 
 
 def _weigh_in_hull(matrix: Matrix, basis: Array, anchors: Array) -> Weighing:
@@ -121,7 +147,26 @@ def _weigh_in_hull(matrix: Matrix, basis: Array, anchors: Array) -> Weighing:
     return fit._replace(weights=jnp.where(unused, 0, fit.weights.at[..., 0].add(spilled)))
 
 
-@stage()
+@stage("own")
+def _report(
+    solution: Solution,
+    basis: Array,
+    anchors: Array,
+    fit: Weighing,
+    faults: Faults | None,
+    own: bool,
+) -> Factorization:
+    """`own` is whether the anchors are rows of X."""
+    outliers = jnp.zeros_like(fit.converged)
+    if faults is not None:
+        flags = faults.dropped | faults.mended
+        if own:
+            flags &= jnp.all(arange(len(flags))[:, None] != anchors[None, :], axis=1)
+        outliers = flags.reshape(outliers.shape)
+    status = _status(solution, fit)
+    return Factorization(basis, fit.weights, anchors, fit.residual, status, outliers, fit.distances)
+
+
 def _status(solution: Solution, fit: Weighing) -> Array:
     cut_short = jnp.maximum(solution.status, Status.NOT_CONVERGED.value)
     status = jnp.where(jnp.all(fit.converged), solution.status, cut_short)
@@ -135,4 +180,7 @@ def _crop(result: Factorization, origins: Array, layout: tuple[int, ...], k: int
     weights = result.weights[: math.prod(leading), :k].reshape(*leading, k)
     basis = jnp.zeros((k, columns), result.basis.dtype).at[:, origins]
     restored = basis.set(result.basis[:k], mode="drop", wrap_negative_indices=False)
-    return Factorization(restored, weights, result.anchors[:k], result.residual, result.status)
+    per_row = result.outliers, result.row_residuals
+    per_row = jax.tree.map(lambda a: a[: math.prod(leading)].reshape(leading), per_row)
+    anchors = result.anchors[:k]
+    return Factorization(restored, weights, anchors, result.residual, result.status, *per_row)

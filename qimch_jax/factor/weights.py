@@ -34,9 +34,10 @@ class Weighing(NamedTuple):
     weights: Array  # with X's leading axes
     converged: Array  # the same
     residual: Array  # ‖X − weights @ basis‖_F / ‖X‖_F, if it was asked for
+    distances: Array  # with X's leading axes, the length of each row's residual; the same
 
 
-_PER_ROW = Weighing(True, True, False)  # type: ignore[arg-type]
+_PER_ROW = Weighing(True, True, False, True)  # type: ignore[arg-type]
 _NO_GAPS = (
     "drop or mend that row, or take the basis of factorize(..., average=False), which is the "
     "anchors with their gaps filled"
@@ -174,7 +175,7 @@ def _weigh_observed(matrix: Gapped, basis: Array, sum_to_one: bool, may_refit: b
 def _observed_weighing(fit: ObservedFit, leading: tuple[int, ...], split: Split) -> Weighing:
     missed, total = norms(split.gather(norms(jnp.stack([fit.distances, fit.lengths]))).T)
     weights, converged = fit.weights.reshape(*leading, -1), fit.converged.reshape(leading)
-    return Weighing(weights, converged, missed / nonzero(total))
+    return Weighing(weights, converged, missed / nonzero(total), fit.distances.reshape(leading))
 
 
 @stage("leading", "split")
@@ -187,13 +188,14 @@ def _weighing(
     split: Split,
 ) -> Weighing:
     """`rows` are coordinates in the basis's span, and `off` their distances from it."""
-    share = jnp.zeros((), rows.dtype)
+    share, distances = jnp.zeros((), rows.dtype), hide(mask, fit.distances)
     if off is not None:
-        parts = norms(jnp.stack([off, hide(mask, fit.distances), norms(rows)]))
+        parts = norms(jnp.stack([off, distances, norms(rows)]))
+        distances = jnp.hypot(off, distances)
         off, missed, inside = norms(split.gather(parts).T)
         share = jnp.hypot(off, missed) / nonzero(jnp.hypot(off, inside))
     weights = hide(mask, fit.weights).reshape(*leading, -1)
-    return Weighing(weights, fit.converged.reshape(leading), share)
+    return Weighing(weights, fit.converged.reshape(leading), share, distances.reshape(leading))
 
 
 def _with_derivative(

@@ -20,6 +20,7 @@ def solve(
     where: Any = None,
     *,
     missing: Any = None,
+    robust: bool = False,
     sum_to_one: bool = False,
     progress: bool = False,
 ) -> Solution:
@@ -42,6 +43,9 @@ def solve(
         missing: a value that marks unobserved entries of X, such as `np.nan` or -9999, or a tuple
             of them. It adds to `where`. Gaps that are not whole rows or columns are filled from a
             low-rank model, and a row with too few observed entries cannot be an anchor.
+        robust: whether to keep faulty entries, rows and columns of X from becoming anchors. That
+            reads all of X once more, whatever the method. If anything is set aside, the status is
+            not `CERTIFIED`, and the residual is that of the rest. `factorize` tells which rows.
         sum_to_one: whether the rows of F must also sum to one. The anchors are then vertices of a
             convex hull, a row of zeros is a point like any other, and the status is about that.
         progress: whether to show a bar while a matrix streams from the host or from disk.
@@ -55,5 +59,5 @@ def solve(
         ValueError: for a wrong shape or value; and, outside `jit`, for NaN or inf that
             nobody declared missing.
     """
-    task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress)
+    task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
     return crop_solution(run_task(task)[0], task.k)

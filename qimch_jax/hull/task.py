@@ -5,10 +5,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qimch_jax.buckets import bucket_slots
+from qimch_jax.faults.screen import Faults, screen
+from qimch_jax.faults.warn import warn_of_fill
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
 from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
@@ -21,10 +24,11 @@ from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.gapped import Gapped, refuse_gaps
-from qimch_jax.matrix.padded import pad
+from qimch_jax.matrix.gapped import Filled, Gapped, refuse_gaps
+from qimch_jax.matrix.padded import pad, store_if_small
+from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.missing.complete import Evidence, complete, fill
+from qimch_jax.missing.complete import Evidence, complete
 from qimch_jax.sampling.index import Index, as_source, matrix_of
 from qimch_jax.staging import stage
 
@@ -38,7 +42,7 @@ class Task(NamedTuple):
     """The checked arguments of `solve`. Outside `jit`, sizes are rounded up where that is cheap."""
 
     key: Array
-    X: Matrix | Index  # as it is searched: perhaps padded, and with its gaps filled
+    X: Matrix | Index  # as it is searched: perhaps padded, filled and screened
     Y: Matrix | Index | None
     k: int
     slots: int  # the length of the results
@@ -48,6 +52,8 @@ class Task(NamedTuple):
     observed: Matrix  # X with its gaps, padded if that is
     evidence: Evidence | None  # for the fill, if there is one
     missing: Any
+    whole: Matrix  # X before the screen
+    faults: Faults | None  # if X was screened
 
 
 class _Refill(NamedTuple):
@@ -67,8 +73,10 @@ def make_task(
     missing: Any = None,
     sum_to_one: bool = False,
     progress: bool = False,
+    robust: bool = False,
+    at_most: bool = False,
 ) -> Task:
-    """Check the arguments of `solve`."""
+    """Check the arguments of `solve`. With `at_most`, k says nothing of how many anchors X has."""
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, missing, progress)
     layout = matrix_of(source).layout
@@ -89,10 +97,15 @@ def make_task(
     evidence, matrix = None, matrix_of(source)
     if isinstance(matrix, Gapped):
         source, evidence = complete(key, matrix, k, slots)
-    convex = bool(sum_to_one)
-    return Task(
-        key, source, library, k, slots, settings, convex, layout, observed, evidence, missing
-    )
+    convex, whole, faults = bool(sum_to_one), matrix_of(source), None
+    if robust:
+        counts = (1, min(k, layout[-1] - 1)) if at_most else (k, k)
+        screened, faults = screen(key, whole, *counts, slots, convex)
+        source = source if screened is whole else screened
+        warn_of_fill(faults, missing, stacklevel=4)
+    source = source if isinstance(source, Index) else store_if_small(source)
+    known = observed, evidence, missing, whole, faults
+    return Task(key, source, library, k, slots, settings, convex, layout, *known)
 
 
 def _in_shared_columns(
@@ -126,7 +139,10 @@ def _refill(task: Task, last: _Refill) -> _Refill:
     fit = drive(
         fit_to_anchors, X, matrix_of(task.Y), anchors, per_row=(True, False), convex=task.convex
     )
-    solution, transform = _search(task._replace(X=fill(X, *fit)))
+    filled = store_if_small(Filled(X, fit[0], Whole(fit[1])))
+    if task.faults is not None:
+        filled = filled.masked(~task.faults.dropped & ~task.faults.mended)
+    solution, transform = _search(task._replace(X=filled))
     better = solution.residual < last.solution.residual
     kept = choose(better | ~is_inexact(solution.status), (solution, transform), last[:2])
     return _Refill(*kept, last.number + 1, better & is_inexact(solution.status))
@@ -152,7 +168,17 @@ def _search(task: Task) -> tuple[Solution, Transform]:
         _raise_nonfinite(task)
     if task.evidence is not None:
         solution = _recheck(task, solution, transform)
+    if task.faults is not None:
+        solution = _without_certificate(solution, task.faults.clean)
     return solution, transform
+
+
+@stage()
+def _without_certificate(solution: Solution, clean: Array) -> Solution:
+    """A certificate for the screened matrix says nothing of what was set aside."""
+    void = ~clean & (solution.status == Status.CERTIFIED.value)
+    status = jnp.where(void, Status.APPROXIMATE.value, solution.status)
+    return dataclasses.replace(solution, status=status)
 
 
 def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:

@@ -61,10 +61,10 @@ class Gapped(View):
         return self.observe_entries(rows, columns)[0]
 
     def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
-        return self.sweep(Partial(_map, Partial(function), constants))[0]
+        return self.sweep(Partial(map_block, Partial(function), constants))[0]
 
     def combine(self, coefficients: Array) -> Array:
-        return self.sweep(Partial(_combine), coefficients)[1]
+        return self.sweep(Partial(combine_rows), coefficients)[1]
 
     def cleared(self) -> Dense:
         return Dense(self.observe_all()[0], None, self.split)
@@ -93,33 +93,46 @@ class Filled(View):
         fill = jax.tree.map(lambda a: a.astype(jnp.float32), (self.coefficients, self.basis))
         return Filled(self.source.narrowed(), *fill)
 
-    def take(self, rows: Array) -> Array:
-        return _fill_rows(self.basis.value, *self.source.observe(rows), self._coefficients(rows))
+    def observe(self, rows: Array) -> tuple[Array, Array]:
+        """These rows, and which of their entries were observed."""
+        values, seen = self.source.observe(rows)
+        return _fill_rows(self.basis.value, values, seen, self._coefficients(rows)), seen
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def observe_entries(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """`observe`, for the entries at these positions."""
         values, seen = self.source.observe_entries(rows, columns)
         factors = self.basis.value.T.at[columns].get(
             mode="fill", fill_value=0, wrap_negative_indices=False
         )
-        return jnp.where(seen, values, jnp.sum(self._coefficients(rows) * factors, axis=-1))
+        return jnp.where(seen, values, jnp.sum(self._coefficients(rows) * factors, axis=-1)), seen
+
+    def observe_all(self) -> tuple[Array, Array]:
+        """`observe`, for this shard's rows of a matrix on the device."""
+        values, seen = self.source.observe_all()
+        return _fill(self.basis.value, values, seen, hide(self.mask, self.coefficients)), seen
+
+    def sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
+        """`matrix.sweep.sweep`."""
+        filling = Partial(_after_filling, function, self.basis.value)
+        return self.source.sweep(filling, self.coefficients, *per_row)
+
+    def take(self, rows: Array) -> Array:
+        return self.observe(rows)[0]
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        return self.observe_entries(rows, columns)[0]
 
     def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
-        return self._sweep(Partial(_map, Partial(function), constants))[0]
+        return self.sweep(Partial(map_block, Partial(function), constants))[0]
 
     def combine(self, coefficients: Array) -> Array:
-        return self._sweep(Partial(_combine), coefficients)[1]
+        return self.sweep(Partial(combine_rows), coefficients)[1]
 
     def cleared(self) -> Dense:
-        coefficients = hide(self.mask, self.coefficients)
-        values = _fill(self.basis.value, *self.source.observe_all(), coefficients)
-        return Dense(values, None, self.split)
+        return Dense(self.observe_all()[0], None, self.split)
 
     def _coefficients(self, rows: Array) -> Array:
         return self.split.take(self.coefficients, self.visible(rows))
-
-    def _sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
-        filling = Partial(_after_filling, function, self.basis.value)
-        return self.source.sweep(filling, self.coefficients, *per_row)
 
 
 def refuse_gaps(name: str, matrix: Matrix, user: str, remedy: str) -> None:
@@ -146,11 +159,13 @@ def _gather_mask(matrix: Gapped, rows: Array, columns: tuple[Array, ...]) -> Arr
     return matrix.split.total((found & mine).astype(jnp.int8)) > 0
 
 
-def _map(function: Partial, constants: Any, block: Array, seen: Array) -> tuple[Any, None]:
+def map_block(function: Partial, constants: Any, block: Array, seen: Array) -> tuple[Any, None]:
+    """`map_rows`, as a step of a sweep."""
     return function(block, *constants), None
 
 
-def _combine(block: Array, seen: Array, coefficients: Array) -> tuple[None, Array]:
+def combine_rows(block: Array, seen: Array, coefficients: Array) -> tuple[None, Array]:
+    """`combine`, as a step of a sweep."""
     return None, einsum("ik,im->km", coefficients, block)
 
 

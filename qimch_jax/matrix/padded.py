@@ -1,5 +1,6 @@
 """A small matrix padded to a common shape. Outside `jit`, this spares compiling for its own."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ from qimch_jax.buckets import bucket_shape, is_small
 from qimch_jax.linalg.products import einsum
 from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.columns import Columns
+from qimch_jax.matrix.columns import Columns, mask_columns
 from qimch_jax.matrix.dense import Dense
-from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.matrix.gapped import Filled, Gapped
 from qimch_jax.matrix.gaps import Gaps
+from qimch_jax.matrix.mended import Mended
 from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.view import View
 from qimch_jax.records import record
 from qimch_jax.staging import stage
 
@@ -56,6 +59,29 @@ def pad(matrix: Matrix) -> Matrix:
     values, seen, mask = _pad(matrix, picked, (rows, columns))
     gaps = Gaps(seen, Whole(np.zeros(0, matrix.dtype)), Whole(origins >= 0))
     return Gapped(Padded(values, mask, origins=origins), gaps)
+
+
+def store_if_small(matrix: Matrix) -> Matrix:
+    """A view that changes entries, worked out once if it is small and on one device.
+
+    It then shares the programs of a plain matrix. Any other matrix comes back as it is.
+    """
+    source = matrix
+    while isinstance(source, View):
+        source = source.source
+    changes = isinstance(matrix, Filled | Mended)
+    if not changes or not isinstance(source, Dense) or source.split.mesh:
+        return matrix
+    if isinstance(source, Padded):
+        return dataclasses.replace(source, values=_values(matrix))
+    if not is_small(matrix.shape):
+        return matrix
+    return mask_columns(Dense(_values(matrix), matrix.mask), matrix.column_mask)
+
+
+@stage()
+def _values(view: Any) -> Array:
+    return view.cleared().values.reshape(view.layout)
 
 
 @stage("shape")

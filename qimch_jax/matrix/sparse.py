@@ -126,13 +126,17 @@ class Sparse(Matrix):
     def decompose(self, basis: Array) -> tuple[Array, Array]:
         return decompose_by_lengths(self.project(basis), self.row_norms())
 
-    def divided(self, weights: Array, basis: Array) -> tuple["Sparse", Array]:
+    def at_entries(self, weights: Array, basis: Array) -> Array:
+        """`weights @ basis`, where this matrix stores an entry."""
         table = basis.T
 
         def model(rows: Array, columns: Array) -> Array:
             return jnp.sum(weights[rows] * table[columns], axis=1)
 
-        fitted = map_chunks(model, tuning().sparse_entries, self.rows, self.columns)
+        return map_chunks(model, tuning().sparse_entries, self.rows, self.columns)
+
+    def divided(self, weights: Array, basis: Array) -> tuple["Sparse", Array]:
+        fitted = self.at_entries(weights, basis)
         ratios, logs = divide_entries(self._shown(self.values, self.rows), fitted)
         return dataclasses.replace(self, values=ratios), logs
 

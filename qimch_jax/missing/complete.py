@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.buckets import bucket, bucket_shape, bucket_slots, is_small
+from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.linalg.observed import LEAST_RIDGE, regress
 from qimch_jax.linalg.products import (
     arange,
@@ -22,12 +22,9 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.sketch import NEGLIGIBLE
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat, unless
-from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.columns import mask_columns
-from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.base import hide_columns
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.gapped import Filled, Gapped
-from qimch_jax.matrix.padded import Padded
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.missing.model import Model, fit_model
@@ -82,28 +79,13 @@ class _Rows(NamedTuple):
     misfit: Array  # the root mean square of their residuals
 
 
-def complete(key: Array, matrix: Gapped, k: int, slots: int) -> tuple[Matrix, Evidence]:
+def complete(key: Array, matrix: Gapped, k: int, slots: int) -> tuple[Filled, Evidence]:
     """`matrix` filled in, with a mask on the rows whose entries are too few to tell the rest."""
     per_row = _Completion(True, True, False, False)  # type: ignore[arg-type]
     found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=slots)
     source = dataclasses.replace(matrix.source, mask=found.determined)
-    return fill(Gapped(source, matrix.gaps), found.coefficients, found.basis), found.evidence
-
-
-def fill(matrix: Gapped, coefficients: Array, basis: Array) -> Matrix:
-    """`matrix`, with its gaps taken from `coefficients @ basis`."""
-    source, filled = matrix.source, Filled(matrix, coefficients, Whole(basis))
-    if not isinstance(source, Dense) or source.split.mesh or not is_small(matrix.shape):
-        return filled
-    # A small matrix is filled once and for all, and then shares the programs of a complete one.
-    if isinstance(source, Padded):
-        return dataclasses.replace(source, values=_values(filled))
-    return mask_columns(Dense(_values(filled), matrix.mask), matrix.column_mask)
-
-
-@stage()
-def _values(filled: Filled) -> Array:
-    return filled.cleared().values.reshape(filled.layout)
+    filled = Filled(Gapped(source, matrix.gaps), found.coefficients, Whole(found.basis))
+    return filled, found.evidence
 
 
 def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:

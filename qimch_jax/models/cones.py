@@ -59,7 +59,7 @@ def cluster_cones(
     if check_count("num_cones", num_cones) > check_count("k", k):
         raise ValueError(f"num_cones={num_cones} is more than k={k}; each cone needs an anchor.")
     source = as_source("X", X, where, missing)
-    result = factorize(key, source, k)
+    result = factorize(key, source, k, robust=False)
     groups = execute(_group, result.weights, result.basis, cones=int(num_cones))
     labels = execute(
         _label, matrix_of(source), result.basis, groups, per_row=True, cones=int(num_cones)

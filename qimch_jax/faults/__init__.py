@@ -1,0 +1,1 @@
+"""The screen that keeps faulty entries, rows and columns from becoming anchors."""

@@ -1,0 +1,68 @@
+"""Values that were not measured: fill for no data, and the ceiling of a saturated sensor.
+
+Measurements seldom repeat exactly. So both are told by their ties, before any model is fitted.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qimch_jax.linalg.products import argmax, count
+
+_FAR = 4.0  # times the size of the other entries
+_REPEATS = 4  # entries that must hold a value for it to be fill
+_MAJORITY = 2  # times the number of other entries that are anywhere near it
+_FLAT_ENTRIES, _PLATEAU_ENTRIES = 8, 3  # fewer tie by chance
+
+
+class Ties(NamedTuple):
+    """For each row."""
+
+    flat: Array  # whether all of its observed entries are equal
+    plateau: Array  # whether several of them equal its largest, which is not zero
+    top: Array  # that largest entry
+
+
+def find_ties(rows: Array, seen: Array) -> Ties:
+    """Of the entries that are `seen`."""
+    top = jnp.max(jnp.where(seen, rows, -jnp.inf), axis=1)
+    ties, entries = count(seen & (rows == top[:, None])), count(seen)
+    flat = (ties == entries) & (entries >= _FLAT_ENTRIES)
+    return Ties(flat, (ties >= _PLATEAU_ENTRIES) & (top != 0), top)
+
+
+def find_fill(rows: Array, seen: Array) -> Array:
+    """(2,): a value that stands apart above the other entries, and one below; NaN for none.
+
+    It repeats, and is either far larger than nearly all others or negative among positive ones.
+    """
+    signs = jnp.array([1, -1], rows.dtype)
+    seen &= jnp.isfinite(rows)
+    return signs * jax.lax.map(lambda sign: _above(sign * rows, seen, sign < 0), signs)
+
+
+def _above(rows: Array, seen: Array, negated: Array) -> Array:
+    top = jnp.max(jnp.where(seen, rows, -jnp.inf), axis=1)
+    is_top = seen & (rows == top[:, None])
+    second = jnp.max(jnp.where(seen & ~is_top, rows, -jnp.inf), axis=1)
+
+    # The candidate is the row maximum that repeats most, for the rows that come near it.
+    same = top[:, None] == top[None, :]
+    repeats = jnp.sum(jnp.where(same, count(is_top)[None, :], 0), axis=1)
+    near = count(jnp.where(same, second[None, :], top[None, :]) > top[:, None] / _FAR)
+    score = count(same).astype(rows.dtype) / (1 + near).astype(rows.dtype)
+    score = jnp.where((top > 0) & (repeats >= _REPEATS), score, 0)
+    value = top[argmax(score)]
+
+    held = seen & (rows == value)
+    rest, entries = seen & ~held, jnp.sum(count(held))
+    far = entries > _MAJORITY * jnp.sum(count(rest & (rows > value / _FAR)))
+    far &= entries > _MAJORITY * jnp.sum(count(rest & (rows < -value / _FAR)))
+    alone = negated & (entries > _MAJORITY * jnp.sum(count(rest & (rows >= 0))))
+    # Copies of one row that has a negative entry are no fill, and neither is a level of ±1 data.
+    alone &= (count(jnp.any(held, axis=0)) > 1) | (2 * entries > count(top > -jnp.inf))
+    others = rest & (rows != 0)
+    varied = jnp.max(jnp.where(others, rows, -jnp.inf)) > jnp.min(jnp.where(others, rows, jnp.inf))
+    return jnp.where((jnp.max(score) > 0) & (far | alone) & varied, value, jnp.nan)

@@ -1,0 +1,129 @@
+"""The screen, from top to bottom: fit a sample, fit all rows, look closely at the worst, decide.
+
+A method that seeks extreme rows seeks exactly what a fault looks like. So the search is given a
+matrix in which faulty entries are replaced, faulty rows masked and noisy columns shrunk.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
+from qimch_jax.faults.model import Model, fit_model
+from qimch_jax.faults.rows import RowFits, fit_block, fit_sparse
+from qimch_jax.faults.verdict import Verdict, decide, gather, pardon, suspect
+from qimch_jax.linalg.sketch import OVERSAMPLING
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import ZERO, is_traced
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.columns import mask_columns
+from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.execute import drive
+from qimch_jax.matrix.mended import Mended, is_faulty, is_fill, mend, observable
+from qimch_jax.matrix.sparse import Sparse
+from qimch_jax.matrix.split import Whole
+from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.uniform import spread_rows
+from qimch_jax.staging import stage
+
+_LEAST_SIZE, _PROBES = 16, 16
+_SAMPLE_ROWS, _SAMPLE_ENTRIES, _ROWS_PER_DIRECTION = 512, 2**21, 4
+_STORED_SIZE = 3  # numbers for each entry of a sparse matrix
+
+
+class Faults(NamedTuple):
+    """What the screen set aside."""
+
+    dropped: Array  # (n,), rows that the search did not see
+    mended: Array  # (n,), rows of which it saw some entries replaced
+    clean: Array  # whether it saw the matrix as it is
+    marker: Array  # a value that looks like undeclared fill, or NaN
+
+
+def screen(
+    key: Array, matrix: Matrix, least: int, most: int, slots: int, convex: bool
+) -> tuple[Matrix, Faults]:
+    """`matrix` without its faults, if it has from `least` to `most` anchors. It is read once."""
+    given, matrix = matrix, _dense_if_smaller(matrix)
+    per_row = Verdict(*[True] * 4, *[False] * 4)  # type: ignore[arg-type]
+    counts = np.int32(least), np.int32(most)
+    found = drive(_screen, key, matrix, *counts, per_row=per_row, slots=slots, convex=convex)
+    faults = Faults(found.dropped, found.mended, found.clean, found.marker)
+    if not is_traced(found.clean) and found.clean:
+        return given, faults
+    matrix = matrix.masked(found.kept)
+    if not is_traced(found.idle) and found.idle:
+        return matrix, faults
+    if isinstance(matrix, Sparse):
+        return _mend_sparse(matrix, found), faults
+    return Mended(matrix, found.rows, Whole(found.columns), Whole(found.idle)), faults
+
+
+def _dense_if_smaller(matrix: Matrix) -> Matrix:
+    """Among so many entries a zero may be a dead element, which only dense storage can mend."""
+    if not isinstance(matrix, Sparse) or _STORED_SIZE * len(matrix.values) < np.prod(matrix.shape):
+        return matrix
+    return mask_columns(Dense(_densify(matrix), matrix.mask), matrix.column_mask)
+
+
+@jax.jit
+def _densify(matrix: Sparse) -> Array:
+    zeros = jnp.zeros(matrix.shape, matrix.dtype)
+    values = zeros.at[matrix.rows, matrix.columns].add(matrix.values, mode="drop")
+    return values.reshape(matrix.layout)
+
+
+def _screen(
+    key: Array, matrix: Matrix, least: Array, most: Array, slots: int, convex: bool
+) -> Verdict:
+    if is_traced(matrix) and matrix.traced:
+        matrix = lax.stop_gradient(matrix)
+    (rows, columns), split = bucket_shape(matrix.shape), matrix.split
+    size = max(bucket_slots(slots) + OVERSAMPLING, _LEAST_SIZE)
+    wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))
+    wanted = min(wanted, rows)
+    words = {"fitted": (wanted,), "others": (wanted,)}
+    random = draw(key, ZERO - 7, words, {"probes": (_PROBES, columns)}, matrix.dtype)
+    sample = _observe(matrix, spread_rows(matrix, random["fitted"]))
+    size = min(size, *sample[0].shape)
+    model = agree(fit_model(*sample, random["fitted"], random["probes"], least, size))
+
+    fits = _fit_all(matrix, model)
+    others = spread_rows(matrix, random["others"])  # those that were fitted fit too well
+    suspicion = suspect(fits, model, others, wanted, convex, split)
+    suspects, facts = _observe(matrix, suspicion.suspects), gather(fits, suspicion, split)
+    spared = agree(pardon(model, sample, suspects, facts, least, most))
+    return decide(fits, model, suspicion, spared, matrix.mask, split)
+
+
+def _observe(matrix: Matrix, rows: Array) -> tuple[Array, Array]:
+    if not isinstance(matrix, Sparse):
+        return observable(matrix).observe(rows)
+    return _with_seen(matrix.take(rows), matrix.visible(rows), matrix.column_mask)
+
+
+@stage()
+def _with_seen(values: Array, rows: Array, columns: Array | None) -> tuple[Array, Array]:
+    seen = jnp.broadcast_to((rows >= 0)[:, None], values.shape)
+    return values, seen if columns is None else seen & columns[None, :]
+
+
+def _fit_all(matrix: Matrix, model: Model) -> RowFits:
+    if isinstance(matrix, Sparse):
+        return fit_sparse(model, matrix)
+    return observable(matrix).sweep(Partial(fit_block, model))[0]
+
+
+@jax.jit
+def _mend_sparse(matrix: Sparse, verdict: Verdict) -> Sparse:
+    values, (coefficients, limit, floor), rule = matrix.values, verdict.rows, verdict.columns
+    fit = matrix.at_entries(coefficients, rule.basis)
+    limits = limit[matrix.rows] * rule.noise[matrix.columns], floor[matrix.rows]
+    replaced = is_faulty(values - fit, fit, *limits) | is_fill(values, rule.fill)
+    mended = mend(values, fit, replaced, rule.gains[matrix.columns])
+    return dataclasses.replace(matrix, values=jnp.where(values != 0, mended, 0))

@@ -1,0 +1,189 @@
+"""From the rows' fits to a verdict: which rows are dropped, which mended, and which let be."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.faults.company import find_company, has_rank
+from qimch_jax.faults.fill import find_fill, find_ties
+from qimch_jax.faults.model import LEAST_FAULT, Model
+from qimch_jax.faults.rows import RowFits
+from qimch_jax.linalg.products import (
+    arange,
+    argmax,
+    count,
+    dot,
+    finite,
+    inner,
+    median,
+    nonzero,
+)
+from qimch_jax.linalg.subspace import reject
+from qimch_jax.matrix.mended import ColumnRule, RowRule, is_fill
+from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.table import top_rows
+from qimch_jax.staging import stage
+
+# A misfit is an outlier at this many deviations of its logarithm, and this many times the usual.
+_DEVIATIONS, _FACTOR = 5.0, 3.0
+_MOST_FAULTS = 0.25  # of a row's entries, beyond what a typical row has
+_WITNESSES = 32  # signatures with which all rows are compared
+_SAME_SIGNATURE = 0.9  # a cosine that two random ones reach one time in a million
+
+
+class Suspicion(NamedTuple):
+    unfit: Array  # (n,), rows that mending does not help
+    flawed: Array  # (n,), rows with a faulty entry that is not fill
+    suspects: Array  # the worst rows, to be read whole
+
+
+class Pardon(NamedTuple):
+    spared: Array  # for each suspect
+    witnesses: Array  # (count, p), signatures of rare materials
+    exact: Array  # whether k rows span all that were read
+    columns: Array  # whether the noisy columns are spared
+    marker: Array  # a value that looks like fill, or NaN
+
+
+class Verdict(NamedTuple):
+    dropped: Array  # (n,), rows that the search must not see
+    mended: Array  # (n,), rows of which it sees some entries replaced
+    kept: Array  # (n,), the mask of rows for the search
+    rows: RowRule
+    columns: ColumnRule
+    idle: Array  # whether no entry changes
+    clean: Array  # whether, besides, no row is dropped
+    marker: Array
+
+
+@stage("size", "convex", "split")
+def suspect(
+    fits: RowFits, model: Model, sample: Array, size: int, convex: bool, split: Split
+) -> Suspicion:
+    """Hold each row against those of a `sample`, and name the `size` worst."""
+    usable = ~fits.flat & (fits.length > 0) & (fits.misfit < jnp.inf)
+    share = (fits.faults + fits.fills) / nonzero(fits.entries)
+    table = jnp.stack([fits.length, fits.misfit, 1 + share], axis=1)
+    lengths, misfits, shares = split.take(jnp.where(usable[:, None], table, 0), sample).T
+    excess = fits.misfit / nonzero(_misfit_limit(lengths, misfits, fits.length))
+    unfit = (excess > 1) | (1 + share > median(shares) + _MOST_FAULTS)
+
+    # A row of zeros is in every cone, but would be a vertex of a hull.
+    blank = (fits.flat & ((fits.length > 0) | (fits.misfit > 0) | convex)) | (share >= 1)
+    unfit = ((unfit & model.valid) | blank) & ~jnp.isnan(fits.misfit)
+    flawed = (fits.faults > 0) & model.valid
+    # First come those that may be a rare material, and last the sound ones that may hold it.
+    rank = jnp.where(blank | fits.plateau, 1, jnp.where(unfit, 3, 2)) * (unfit | flawed)
+    scores = rank.astype(excess.dtype) + 1 - 1 / (1 + finite(excess))
+    return Suspicion(unfit, flawed, top_rows(scores, size, split))
+
+
+def _misfit_limit(lengths: Array, misfits: Array, at: Array) -> Array:
+    """The largest misfit of a sound row of length `at`, from a sample's. Zero marks no row.
+
+    A misfit grows as a power of the length: 0 with sensor noise, 1/2 with counts, 1 with variation.
+    """
+    present = (lengths > 0) & (misfits > 0)
+    unit = nonzero(median(lengths))
+    x, y = (jnp.log(jnp.where(present, a / unit, 1)) for a in (lengths, misfits))
+
+    def quantile(values: Array, share: float) -> Array:
+        place = (share * count(present).astype(x.dtype)).astype(jnp.int32)
+        return finite(jnp.sort(jnp.where(present, values, jnp.inf))[place])
+
+    def spread(slope: Array) -> tuple[Array, Array]:
+        middle = quantile(y - slope * x, 0.5)
+        return middle, quantile(jnp.abs(y - slope * x - middle), 0.75) / 1.15  # as of a normal
+
+    slopes = jnp.linspace(0, 1, 5, dtype=x.dtype)
+    middles, deviations = lax.map(spread, slopes)
+    best = argmax(-deviations)
+    margin = jnp.maximum(_DEVIATIONS * deviations[best], jnp.log(jnp.asarray(_FACTOR, x.dtype)))
+    # Past the longest rows of the sample, the model's own error grows with the length.
+    there, longest = jnp.log(nonzero(at / unit)), quantile(x, 0.98)
+    inside = jnp.clip(there, quantile(x, 0.02), longest)
+    logs = middles[best] + slopes[best] * inside + jnp.maximum(there - longest, 0) + margin
+    return jnp.maximum(unit * jnp.exp(logs), LEAST_FAULT * at)
+
+
+@stage("split")
+def gather(fits: RowFits, suspicion: Suspicion, split: Split) -> tuple[Array, ...]:
+    """What `pardon` needs to know of the suspects."""
+    odd, barred = suspicion.unfit | suspicion.flawed, fits.flat | fits.plateau
+    flags = split.take(jnp.stack([odd, barred], axis=1).astype(jnp.int32), suspicion.suspects) > 0
+    taken = (split.take(a, suspicion.suspects) for a in (fits.rule.coefficients, fits.signature))
+    return flags[:, 0], flags[:, 1], *taken
+
+
+@stage(heavy=True)
+def pardon(
+    model: Model,
+    sample: tuple[Array, Array],
+    suspects: tuple[Array, Array],
+    facts: tuple[Array, ...],
+    least: Array,
+    most: Array,
+) -> Pardon:
+    """Which `suspects` are rare materials, if X has from `least` to `most` anchors.
+
+    The `sample` and the `suspects` are whole rows, each with its mask of observed entries.
+    """
+    (rows, seen), (odd, barred, coefficients, signatures) = suspects, facts
+    whitening = jnp.where(model.noise > 0, 1 / nonzero(model.noise), 0)[None, :]
+    white = jnp.where(is_fill(rows, model.fill), dot(coefficients, model.basis), rows * whitening)
+    company = find_company(rows, reject(white, model.basis), odd, barred, count(model.noise > 0))
+
+    # With anchors to spare, a few lone rows or columns cost no material, and may well be one.
+    lone, room = odd & ~company.stuck & ~company.vouched, least - model.rank
+    spared = company.vouched | (lone & (count(lone) <= room))
+
+    vouched = company.vouched & odd
+    earlier = arange(len(rows))[None, :] < arange(len(rows))[:, None]
+    known = (inner(signatures, signatures) > _SAME_SIGNATURE) & earlier & vouched[None, :]
+    new = (vouched & ~jnp.any(known, axis=1)).astype(rows.dtype)
+    new, first = lax.top_k(new, min(_WITNESSES, len(rows)))
+
+    rows, seen = (jnp.concatenate(pair) for pair in zip(sample, suspects, strict=True))
+    exact, fill = has_rank(rows, most), find_fill(rows, seen)
+    fill = jnp.where(jnp.isnan(model.fill), fill, model.fill)
+    marker = _marker(rows, seen, fill)
+    noisy = count(model.gains < 1)
+    return Pardon(spared, signatures[first] * new[:, None], exact, noisy <= room, marker)
+
+
+def _marker(rows: Array, seen: Array, fill: Array) -> Array:
+    """A value that stands apart, or else the one of which most rows are full."""
+    ties = find_ties(rows, seen)
+    votes = count((ties.top[:, None] == ties.top[None, :]) & ties.flat[None, :])
+    flat = jnp.where(jnp.max(votes) > 2, ties.top[argmax(votes)], jnp.nan)
+    return jnp.where(jnp.isnan(fill[1]), jnp.where(jnp.isnan(fill[0]), flat, fill[0]), fill[1])
+
+
+@stage("split")
+def decide(
+    fits: RowFits,
+    model: Model,
+    suspicion: Suspicion,
+    pardon: Pardon,
+    mask: Array | None,
+    split: Split,
+) -> Verdict:
+    """Extend the `pardon` to all rows, of which `mask` shows some."""
+    spared = jnp.max(inner(fits.signature, pardon.witnesses), axis=1) > _SAME_SIGNATURE
+    spared &= ~fits.plateau & ~fits.flat
+    places = split.local(suspicion.suspects, len(spared))
+    spared = spared.at[places].set(pardon.spared, mode="drop") | pardon.exact
+
+    dropped = (suspicion.unfit & ~spared) | ((fits.fills >= fits.entries) & (fits.fills > 0))
+    flawed = suspicion.flawed & ~spared
+    fill = jnp.where(pardon.exact, jnp.nan, model.fill)
+    mended = (flawed | ((fits.fills > 0) & ~pardon.exact)) & ~dropped
+    gains = jnp.where(pardon.exact | pardon.columns | ~model.valid, 1, model.gains)
+    rows = fits.rule._replace(limit=jnp.where(flawed, fits.rule.limit, jnp.inf))
+    columns = ColumnRule(model.spectra, nonzero(model.noise), gains, fill)
+    idle = ~split.any(mended) & jnp.all(gains == 1) & jnp.all(jnp.isnan(fill))
+    clean = idle & ~split.any(dropped)
+    kept = ~dropped if mask is None else mask & ~dropped
+    marker = jnp.where(clean, jnp.nan, pardon.marker)
+    return Verdict(dropped, mended, kept, rows, columns, idle, clean, marker)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from qimch_jax.carries import while_loop
 from qimch_jax.factor.shift import Points, halfway, leading, mean_shift, pick, squared_distances
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, squares
+from qimch_jax.linalg.sketch import noise_edge
 from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.loops import YES, ZERO
 from qimch_jax.matrix.split import Split
@@ -24,6 +25,7 @@ ROUNDS, DRAWS = 5, 32
 """The most exchanges, and the rows from which each takes its candidate."""
 
 _STEPS = 3  # of the mean shift
+_POWER_STEPS = 2
 _JUDGES = 512  # rows whose squared residual is the loss
 _CENTER_SHARE = 1 / 256  # of them, for which each centre counts; so a small target is missed too
 # An exchange must leave this share of the loss, and gain this share of the rows' own squares,
@@ -51,7 +53,8 @@ def exchange(sample: Points, anchors: Points, words: Array, k: Array, columns: A
     centers = jax.tree.map(lambda a: jnp.concatenate([a, jnp.zeros_like(a[:1])]), anchors)
     centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
     start = _State(_stand_ins(sample, anchors, centers, k), centers, ZERO, YES)
-    one_round = partial(_round, sample, words, k, columns)
+    signal = _above_noise(sample, anchors, k, columns)
+    one_round = partial(_round, sample, signal, words, k, columns)
     return while_loop(lambda s: s.goes_on & (s.rounds < ROUNDS), one_round, start).places
 
 
@@ -65,13 +68,31 @@ def _stand_ins(sample: Points, anchors: Points, centers: Points, k: Array) -> Ar
     return jnp.where(strayed & faint, nearest, -1)
 
 
-def _round(sample: Points, words: Array, k: Array, columns: Array, last: _State) -> _State:
+def _above_noise(sample: Points, anchors: Points, k: Array, columns: Array) -> Array:
+    """1 for each coordinate that counts in the loss. Noise alone would dilute every gain."""
+    dtype, size = sample.off.dtype, sample.directions.shape[1]
+    height, beyond = count(sample.lengths > 0).astype(dtype), (columns - size).astype(dtype)
+    variance = dot(sample.off, sample.lengths**2) / nonzero(height * beyond)
+    energy = squares(_rows(sample).T) + _CENTER_SHARE * height * squares(_rows(anchors).T)
+    white = (energy < variance * noise_edge(nonzero(height), nonzero(columns).astype(dtype))) & (
+        beyond > 0
+    )
+    return (~white | (arange(size) < k)).astype(dtype)
+
+
+def _round(
+    sample: Points, signal: Array, words: Array, k: Array, columns: Array, last: _State
+) -> _State:
     stride = -(-len(sample.lengths) // _JUDGES)
-    judges = _rows(sample)[::stride]
-    place = stride * _candidate(judges, last.centers.directions, words[last.rounds])
+    judges = _rows(sample)[::stride] * signal[None, :]
+    place = stride * _candidate(
+        judges, last.centers.directions * signal[None, :], words[last.rounds]
+    )
     centers = _put(last.centers, -1, pick(sample, place, Split()))
     centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
-    slot, better = _least_missed(judges, centers, k)
+    slot, better = _least_missed(
+        judges, centers._replace(directions=centers.directions * signal[None, :]), k
+    )
 
     centers = _put(centers, slot, jax.tree.map(lambda a: a[-1], centers))
     centers = jax.tree.map(lambda a: a.at[-1].set(0), centers)
@@ -94,7 +115,12 @@ def _candidate(rows: Array, rays: Array, words: Array) -> Array:
     sums = jnp.cumsum((misfits / nonzero(jnp.max(misfits))) ** 4)
     drawn = count(sums[None, :] < sums[-1] * uniform(words, sums.dtype)[:, None])
     drawn = jnp.minimum(drawn, len(rows) - 1)
-    return drawn[argmax(squares(jnp.maximum(inner(directions[drawn], residuals), 0)))]
+    shared = directions[drawn]
+    for _ in range(_POWER_STEPS):  # a dark row's own residual is mostly noise
+        shared = normalize(dot(jnp.maximum(inner(shared, residuals), 0), residuals))[0]
+    along = jnp.maximum(inner(shared, residuals), 0)
+    along = along[argmax(squares(along))]
+    return argmax(along**2 / nonzero(misfits))
 
 
 def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from qimch_jax.linalg.products import (
     default_tolerance,
     dot,
     inner,
+    median,
     nonzero,
     normalize,
     peak,
@@ -35,14 +36,18 @@ from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.records import record
 from qimch_jax.sampling.draws import draw
-from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.sampling.index import matrix_of
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.transfers import allow_transfers
 
 _CURVE_ROWS = 1024
+_FAINT = 0.5  # of the median length; shorter rows count for less, and all others alike
 # Ratios of neighbouring singular values: one that uneven noise seldom shows, and the factor by
 # which one must exceed another to outweigh it.
 _GAP, _WIDER = 2.0, 4.0
+# A spectrum fades if this many squared values are within this factor of the noise's edge, and the
+# last of them is within this ratio of the next.
+_FADING, _BARELY, _SLOW = 3, 1.5, 1.05
 
 
 @record
@@ -71,12 +76,13 @@ def choose_k(
     method: str | Method = "verified",
     where: Any = None,
     missing: Any = None,
+    robust: bool = True,
     sum_to_one: bool = False,
 ) -> Choice:
     """Estimate the number of anchors, from one search for `max_k` of them.
 
     Without noise it is the number that the search needs. With white noise it is the number of
-    singular values above the noise's own. Otherwise it is the knee of the curve of residuals.
+    singular values above the noise's own. Otherwise it is the last break among them.
 
     Args:
         key: a PRNG key.
@@ -85,14 +91,15 @@ def choose_k(
         method: as in `solve`.
         where: a mask of rows, columns or entries, as in `solve`.
         missing: the value that marks an unobserved entry of X, as in `solve`.
+        robust: whether to keep faults from counting as anchors, as in `factorize`.
         sum_to_one: whether to count the vertices of a convex hull, as in `solve`.
     """
-    key, source = check_key(key), as_source("X", X, where, missing)
-    max_k = min(check_count("max_k", max_k), source.shape[0])
-    task = make_task(key, source, None, max_k, method, sum_to_one=sum_to_one)
-    solution, transform = run_task(task._replace(missing=missing))
+    key, max_k = check_key(key), check_count("max_k", max_k)
+    options = {"sum_to_one": sum_to_one, "robust": robust, "at_most": True}
+    task = make_task(key, X, None, max_k, method, where, missing, **options)
+    solution, transform = run_task(task)
     known = None if task.evidence is None else task.evidence.rank
-    solution = crop_solution(solution, max_k)
+    solution = crop_solution(solution, task.k)
     return execute(_choose, key, matrix_of(task.X), solution, transform, known)
 
 
@@ -126,17 +133,14 @@ def _decide(
     curve = _curve(rows[:: -(-len(rows) // _CURVE_ROWS)], rays)
     exact = jnp.maximum(residual, curve[-1]) <= tolerance
 
-    # The knee: the point farthest below the chord of the curve, on a log scale.
-    logs = jnp.log(jnp.maximum(curve, tolerance))
-    knee = 1 + argmax(jnp.linspace(logs[0], logs[-1], len(curve), dtype=logs.dtype) - logs)
-
     convex = int(transform.offset is not None)
     if convex:  # the mean is one direction for certain, and the height has no noise
         present = sample.present.astype(rows.dtype)
         rows = rows[:, : sample.rows.shape[1]]
         rows = hide(sample.present, rows - dot(present, rows)[None, :] / nonzero(jnp.sum(present)))
     values = singular_values(rows)
-    rank, stands_out = _rank_above_noise(rows, values, len(rays), convex)
+    knee, broken = _last_break(rows, len(rays), convex)
+    rank, stands_out = _rank_above_noise(rows, values, len(rays), convex, broken)
     if known is not None:
         # Filled entries have no noise, which makes that of the rest look uneven, and so like rank.
         # A hull around the origin has one more vertex than directions.
@@ -182,12 +186,35 @@ def _curve(rows: Array, anchors: Array) -> Array:
     return scan(step, inner(rays, frame), arange(k) + 1, reverse=True)[1]
 
 
-def _rank_above_noise(rows: Array, values: Array, limit: int, centered: int) -> tuple[Array, Array]:
+def _last_break(rows: Array, limit: int, centered: int) -> tuple[Array, Array]:
+    """The last rank, up to `limit`, whose singular value stands apart from all the later ones.
+
+    Materials give distinct values, and their variation a slow decay. So a value counts if it is
+    twice the next, or outweighs the rest together. `centered` is as in `_rank_above_noise`.
+    Also returns whether there is such a value; if not, the rank is that at the widest gap.
+    """
+    directions, lengths = normalize(rows)
+    weights = jnp.minimum(lengths / nonzero(_FAINT * median(lengths)), 1)
+    energy = singular_values(directions * weights[:, None]) ** 2
+    ranks, following = arange(len(energy)) + 1 + centered, jnp.append(energy[1:], 0)
+    size = jnp.minimum(count(lengths > 0), count(squares(rows.T) > 0) + centered)
+    gaps = jnp.where((ranks >= 2) & (ranks < size), energy / nonzero(following), 0)
+    # The last few values of any noise outweigh the rest. The first is the mean's, and always does.
+    outweighs = (energy > jnp.cumsum(following[::-1])[::-1]) & (ranks >= 2) & (2 * ranks <= size)
+    breaks = outweighs | ((gaps >= _GAP**2) & (ranks + 2 <= size))
+    last = jnp.max(jnp.where(breaks & (ranks <= limit), ranks, 0))
+    widest = ranks[argmax(jnp.where(ranks <= limit, gaps, 0))]
+    return jnp.where(last > 0, last, jnp.where(jnp.any(breaks), limit, widest)), last > 0
+
+
+def _rank_above_noise(
+    rows: Array, values: Array, limit: int, centered: int, broken: Array
+) -> tuple[Array, Array]:
     """The least rank, up to `limit`, past which the singular `values` are those of white noise.
 
     Returns it, and whether it is the only rank that the values suggest. If there is none, it
     returns the rank at a gap that dwarfs all others, or else 0. `centered` is 1 if the rows
-    have lost their mean, which then counts as one direction.
+    have lost their mean, which then counts as one direction. `broken` is from `_last_break`.
     """
     energy, order = values**2, arange(len(values))
     height, width = (count(squares(a) > 0) - order for a in (rows, rows.T))
@@ -202,9 +229,13 @@ def _rank_above_noise(rows: Array, values: Array, limit: int, centered: int) -> 
     # The last few values of any noise look white, so a short tail counts only after a gap.
     gaps = jnp.append(values[:1], values[:-1]) / nonzero(values)
     holds = white[first] & ((left[first] >= first) | (gaps[first] >= _GAP))
+    # Values that sink slowly into the noise are variation, and their number is the sample's doing.
+    faint = count((order < first) & (energy < _BARELY * edge[first]))
+    fades = (faint >= _FADING) & (gaps[first] < _SLOW)
+    holds &= ~(fades & broken)
     # The gap after the first value is that of the mean, and is often the widest.
     rivals = jnp.where((ranks >= 2) & (ranks <= limit) & (left >= 2), gaps, 0)
     widest = argmax(rivals)
     dwarfs = rivals[widest] > _WIDER * jnp.max(jnp.where(order == widest, 1, rivals))
     rank = jnp.where(holds, ranks[first], jnp.where(dwarfs, ranks[widest], 0))
-    return rank, holds & (rivals[widest] <= _WIDER * gaps[first])
+    return rank, holds & ~fades & (rivals[widest] <= _WIDER * gaps[first])

@@ -76,7 +76,7 @@ def make_task(
     robust: bool = False,
     at_most: bool = False,
 ) -> Task:
-    """Check the arguments of `solve`. With `at_most`, k says nothing of how many anchors X has."""
+    """Check the arguments of `solve`. With `at_most`, k is a bound that may be far too high."""
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, missing, progress)
     layout = matrix_of(source).layout
@@ -84,7 +84,7 @@ def make_task(
     hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
     is_own = Y is None or (Y is X and not hides_rows_only)
     library = None if is_own else as_source("Y", Y, progress=progress)
-    k = slots = check_anchor_count(k, source, library)
+    k = slots = check_anchor_count(min(k, source.shape[0]) if at_most else k, source, library)
     if library is not None:
         source, library = _in_shared_columns(source, library)
     observed = matrix_of(source)

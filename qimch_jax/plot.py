@@ -13,7 +13,7 @@ from qimch_jax.extras import require
 from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.reader import Reader
 
-__all__ = ["abundances", "cone", "spectra"]
+__all__ = ["abundances", "cone", "faults", "spectra"]
 
 _MAX_POINTS = 20_000
 _MAPS_IN_A_ROW = 4
@@ -76,6 +76,40 @@ def abundances(
             row, column = divmod(int(anchors[j]), width)
             axes[j].plot(column, row, "o", color="red", fillstyle="none", ms=11, clip_on=False)
     figure.colorbar(image, ax=list(axes), shrink=0.8, label="share")
+    return figure
+
+
+def faults(factorization: Any, *, figure: Any = None) -> Any:
+    """Draw a factorisation's `row_residuals` and `outliers`.
+
+    A cube of shape (height, width, m) gives two maps. Other rows are drawn in their order.
+    """
+    if getattr(factorization, "row_residuals", None) is None:
+        raise ValueError(
+            "factorization has no row_residuals; pass the result of factorize, and compute it "
+            "again if an earlier release stored it."
+        )
+    residuals = np.asarray(factorization.row_residuals)
+    flags = factorization.outliers
+    flags = np.zeros(residuals.shape, bool) if flags is None else np.asarray(flags)
+    title = f"set aside: {flags.sum():,} of {flags.size:,}"
+    # Faults can be orders of magnitude above the rest. Masked rows have no residual.
+    residuals = np.where(np.isfinite(residuals) & (residuals > 0), residuals, np.nan)
+    scale = "linear" if np.isnan(residuals).all() else "log"
+    if figure is None:
+        figure = _pyplot().figure(figsize=(8, 3.6), layout="constrained")
+    if residuals.ndim != 2:
+        ax, flagged = figure.subplots(), np.flatnonzero(flags)
+        ax.plot(residuals.ravel(), ".", color="0.45", markersize=3, rasterized=True)
+        ax.plot(flagged, residuals.ravel()[flagged], "o", color="red", fillstyle="none")
+        ax.set(xlabel="row", ylabel="residual", yscale=scale, title=title)
+        return figure
+    left, right = figure.subplots(1, 2)
+    figure.colorbar(left.imshow(residuals, norm=scale, interpolation="nearest"), ax=left)
+    right.imshow(flags, cmap="Reds", vmin=0, vmax=1, interpolation="nearest")
+    right.plot(*np.nonzero(flags)[::-1], ",", color="darkred")  # which no resampling can lose
+    left.set(title="residual", xticks=[], yticks=[])
+    right.set(title=title, xticks=[], yticks=[])
     return figure
 
 

@@ -1,5 +1,6 @@
 """A scikit-learn transformer. It needs the `sklearn` extra."""
 
+import warnings
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,7 @@ from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.factor.weights import weights
+from qimch_jax.faults.warn import FillWarning
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
 from qimch_jax.matrix.base import Matrix
@@ -49,6 +51,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             of the samples' convex hull.
         missing: the value that marks an unobserved entry, as in `solve`. Gaps that a container
             declares, as a masked array does, need no argument.
+        robust: whether to keep faults out of the components, as in `factorize`.
         random_state: a seed, a `numpy.random.RandomState`, or None.
 
     Attributes:
@@ -56,10 +59,13 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         anchors_: the sample from which each component came, or -1.
         n_components_: the number of components.
         reconstruction_err_: ‖X − W @ components_‖_F on the observed training data.
+        outliers_: for each training sample, whether it was kept out of the components as faulty.
         status_: the `Status` of the search.
     """
 
-    missing: Any = None  # for estimators that were pickled without one
+    # For estimators that were pickled without them.
+    missing: Any = None
+    robust: bool = True
 
     def __init__(
         self,
@@ -69,6 +75,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         average: bool = True,
         sum_to_one: bool = False,
         missing: Any = None,
+        robust: bool = True,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -76,6 +83,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.average = average
         self.sum_to_one = sum_to_one
         self.missing = missing
+        self.robust = robust
         self.random_state = random_state
 
     @allow_transfers
@@ -85,13 +93,15 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         (rows, columns), dtype = contents.data.shape, contents.data.dtype
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         options: dict[str, Any] = {"method": self.method, "sum_to_one": self.sum_to_one}
-        options |= {"where": where, "missing": self.missing}
+        options |= {"where": where, "missing": self.missing, "robust": self.robust}
         with jax.enable_x64(dtype == np.float64):
             key = jax.random.key(seed)
             if self.n_components == "auto":
                 # A simplex has one more vertex than it has dimensions.
                 most = min(20, rows, columns + bool(self.sum_to_one))
-                k = max(int(choose_k(key, contents, most, **options).k), 1)
+                with warnings.catch_warnings():  # factorize gives the same one
+                    warnings.simplefilter("ignore", FillWarning)
+                    k = max(int(choose_k(key, contents, most, **options).k), 1)
             else:
                 k = check_count("n_components", self.n_components)
             if k > rows:
@@ -100,6 +110,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             size = _observed_norm(contents, where, self.missing)
         self.components_ = np.array(result.basis, dtype)
         self.anchors_ = np.array(result.anchors)
+        self.outliers_ = np.array(result.outliers)
         self.n_components_ = self._n_features_out = k
         self.reconstruction_err_ = float(result.residual) * size
         self.status_ = Status(int(result.status))

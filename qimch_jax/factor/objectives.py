@@ -108,14 +108,22 @@ class Frobenius(NamedTuple):
 
 
 def squared_residual(matrix: Matrix, unit: Array, weights: Array, basis: Array) -> Array:
-    """‖X − F B‖² / ‖X‖², without the cancellation of expanding the square."""
+    """‖X − F B‖² / ‖X‖²."""
+    return mean_over_rows(matrix, squared_misfits(matrix, unit, weights, basis))
+
+
+def mean_over_rows(matrix: Matrix, values: Array) -> Array:
+    """Of `values` for this shard's rows, over all shards."""
+    return matrix.split.total(jnp.sum(values)) / matrix.shape[0]
+
+
+def squared_misfits(matrix: Matrix, unit: Array, weights: Array, basis: Array) -> Array:
+    """‖x / unit − f B‖² for each row, without the cancellation of expanding the square."""
     if isinstance(matrix, Gapped):
-        missed, _ = matrix.sweep(Partial(_observed_misfit, unit, basis), weights)
-    else:
-        frame = frame_of(normalize(basis)[0])
-        rows, off = matrix.decompose(frame)
-        missed = squares(rows / unit - dot(weights, inner(basis, frame))) + (off / unit) ** 2
-    return matrix.split.total(jnp.sum(missed)) / matrix.shape[0]
+        return matrix.sweep(Partial(_observed_misfit, unit, basis), weights)[0]
+    frame = frame_of(normalize(basis)[0])
+    rows, off = matrix.decompose(frame)
+    return squares(rows / unit - dot(weights, inner(basis, frame))) + (off / unit) ** 2
 
 
 def _observed_misfit(

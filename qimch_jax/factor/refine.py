@@ -1,9 +1,11 @@
 """Polish a factorisation with an optax optimiser."""
 
+import dataclasses
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -15,8 +17,9 @@ from qimch_jax.factor.objectives import (
     KullbackLeibler,
     Loss,
     log_volume,
+    mean_over_rows,
     row_unit,
-    squared_residual,
+    squared_misfits,
 )
 from qimch_jax.factor.weights import with_basis
 from qimch_jax.hull.solution import Status
@@ -31,6 +34,18 @@ from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
 
 _LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
+# At volume=1, halving the determinant is worth 0.7 times this share of the given loss.
+_VOLUME_WEIGHT = 0.01
+_LEAST_SOUND = 0.1  # of the rows; if fewer have no fault, they are too few to stand for the rest
+
+
+class _Refined(NamedTuple):
+    basis: Array
+    weights: Array
+    row_residuals: Array
+    residual: Array
+    status: Array
+    negative: Array  # whether the loss needs X ≥ 0, and it is not
 
 
 @allow_transfers
@@ -47,8 +62,9 @@ def refine(
 ) -> Factorization:
     """Move the basis off the rows of X, to where it fits them better.
 
-    The objective is loss + volume · (loss₀ / m) · log det(B Bᵀ + 10⁻⁶ I), where loss₀ is the given
-    factorisation's loss and B is the basis with unit rows. It never ends higher than it began.
+    The objective is loss + volume · (loss₀ / 100) · log det(B Bᵀ + 10⁻⁶ I), where loss₀ is the
+    given factorisation's loss and B is the basis with unit rows. It never rises.
+    The factorisation's `outliers` are left out of the loss, unless they are nine rows in ten.
     The optimiser moves the basis, and the weights follow it. No gradient flows through.
 
     Args:
@@ -57,14 +73,15 @@ def refine(
         optimizer: any optax optimiser; by default Adam, with a cosine decay from 0.03.
         loss: "frobenius", ‖X − F B‖² / ‖X‖²; or "kl", the generalised Kullback–Leibler divergence
             over the sum of X, for non-negative X such as counts.
-        volume: the weight of the minimum-volume term. Use 1 for scenes that have no pure pixel.
+        volume: the weight of the minimum-volume term. Use 1 if no row is pure. If some are, any
+            refinement lowers the residual at the cost of the spectra, so keep those of `factorize`.
         steps: how many steps to take; each reads X two to four times.
         where: the mask that was given to `factorize`. The loss is over observed entries.
         missing: the value that marks an unobserved entry of X, as in `solve`.
 
     Returns:
-        A factorisation with the same `anchors`, whose `residual` is the Frobenius one for any loss.
-        Its weights are non-negative, and need not sum to one.
+        A factorisation with the same `anchors` and `outliers`. Its `residual` is the Frobenius one
+        of all rows, for any loss. Its weights are non-negative, and need not sum to one.
     """
     if not isinstance(factorization, Factorization):
         raise TypeError(
@@ -84,24 +101,49 @@ def refine(
             f"{matrix.layout}; pass the X that was factored."
         )
 
-    basis, weights, residual, status, negative = execute(
+    found = execute(
         _refine,
         matrix,
         basis,
         weights,
+        _outliers(factorization, matrix),
         jnp.asarray(factorization.status, jnp.int32),
-        per_row=(False, True, False, False, False),
+        per_row=_Refined(False, True, True, False, False, False),  # type: ignore[arg-type]
         optimizer=optimizer,
         loss=loss,
         volume=volume,
         steps=steps,
     )
-    if not is_traced(residual):
-        if not jnp.isfinite(residual):
+    if not is_traced(found.residual):
+        if not jnp.isfinite(found.residual):
             raise_nonfinite("X", matrix, missing=missing)
-        if negative:
+        if found.negative:
             raise ValueError("loss='kl' needs X ≥ 0, but X has negative entries; use 'frobenius'.")
-    return Factorization(basis, weights, factorization.anchors, residual, status)
+    results = {name: value for name, value in found._asdict().items() if name != "negative"}
+    return dataclasses.replace(factorization, **results)
+
+
+def _outliers(factorization: Factorization, matrix: Matrix) -> Array | None:
+    """A flag for each row; None if it is known that none is set."""
+    flags = factorization.outliers
+    if flags is None or not (is_traced(flags) or np.any(flags)):
+        return None
+    if np.shape(flags) != matrix.layout[:-1]:
+        raise ValueError(
+            f"factorization.outliers has shape {np.shape(flags)}, which does not fit X of shape "
+            f"{matrix.layout}; pass the X that was factored."
+        )
+    return jnp.asarray(flags)
+
+
+def _sound_rows(matrix: Matrix, outliers: Array | None) -> Matrix:
+    if outliers is None:
+        return matrix
+    split, rows = matrix.split, matrix.local_rows
+    flags = lax.dynamic_slice_in_dim(outliers.ravel(), split.offset(rows), rows)
+    shown = jnp.ones(rows, bool) if matrix.mask is None else matrix.mask
+    sound, total = (split.total(count(a)).astype(matrix.dtype) for a in (shown & ~flags, shown))
+    return matrix.masked(~flags | (sound < _LEAST_SOUND * total))
 
 
 @lru_cache
@@ -111,23 +153,26 @@ def _default_optimizer(steps: int) -> optax.GradientTransformation:
 
 
 def _refine(
-    matrix: Matrix,
+    whole: Matrix,
     given_basis: Array,
     given_weights: Array,
+    outliers: Array | None,
     status: Array,
     optimizer: optax.GradientTransformation | optax.MultiSteps,
     loss: str,
     volume: float,
     steps: int,
-) -> tuple[Array, ...]:
-    matrix, given_basis, given_weights = lax.stop_gradient((matrix, given_basis, given_weights))
+) -> _Refined:
+    whole, given_basis, given_weights = lax.stop_gradient((whole, given_basis, given_weights))
+    matrix = _sound_rows(whole, outliers)
     mine = matrix.split.offset(matrix.local_rows)
     flat = given_weights.reshape(-1, len(given_basis))
-    given_weights = hide(matrix.mask, lax.dynamic_slice_in_dim(flat, mine, matrix.local_rows))
+    given_weights = hide(whole.mask, lax.dynamic_slice_in_dim(flat, mine, matrix.local_rows))
 
     unit = row_unit(matrix)
     first, lengths = normalize(given_basis)
-    weights = given_weights * (lengths / unit)[None, :]
+    all_weights = given_weights * (lengths / unit)[None, :]
+    weights = hide(matrix.mask, all_weights)
     problem: Loss = _LOSSES[loss](matrix, unit, first)
     parameters, state = problem.start(weights)
     given_loss = problem.value(weights, first)
@@ -140,11 +185,8 @@ def _refine(
             problem.improve(state, problem.basis(parameters))[1](problem.basis(parameters)),
         )
 
-    shown = matrix.column_mask
-    columns = matrix.shape[1] if shown is None else nonzero(count(shown)).astype(matrix.dtype)
-
     def penalty(basis: Array) -> Array | float:
-        return volume * noise / columns * log_volume(basis) if volume else 0.0
+        return volume * _VOLUME_WEIGHT * noise * log_volume(basis) if volume else 0.0
 
     def step(_: Array, carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
         descent, state = carry
@@ -162,17 +204,26 @@ def _refine(
 
     descent, state = fori_loop(0, steps, step, (start_descent(optimizer, parameters), state))
     basis = problem.basis(descent.parameters)
-    found = problem.finish(state, basis)
+    everyone: Loss = _LOSSES[loss](whole, unit, first)
+    if outliers is not None:  # their weights start from the given ones
+        assert matrix.mask is not None
+        state = choose(matrix.mask[:, None], state, everyone.start(all_weights)[1])
+    found = everyone.finish(state, basis)
 
-    negative = matrix.has_negative() if loss == "kl" else jnp.asarray(False)
+    negative = whole.has_negative() if loss == "kl" else jnp.asarray(False)
     given = jnp.where(jnp.isnan(given_loss), jnp.inf, given_loss) + penalty(first)
-    better = agree((problem.value(found, basis) + penalty(basis) < given) & ~negative)
-    residual = jnp.sqrt(
-        squared_residual(matrix, unit, *choose(better, (found, basis), (weights, first)))
+    better = agree(
+        (problem.value(hide(matrix.mask, found), basis) + penalty(basis) < given) & ~negative
     )
+    final, rays = choose(better, (found, basis), (all_weights, first))
+    size = unit if outliers is None else row_unit(whole)
+    misfits = squared_misfits(whole, size, final * (unit / size), rays)
+    residual = jnp.sqrt(mean_over_rows(whole, misfits))
     polished = basis * lengths[:, None], found * (unit / nonzero(lengths))[None, :]
     basis, found = choose(better, polished, (given_basis, given_weights))
     # A certificate was for the anchors, not for a basis that has left them.
     status = jnp.where(better, jnp.maximum(status, Status.APPROXIMATE.value), status)
     status = jnp.where(negative | ~jnp.isfinite(residual), Status.NONFINITE.value, status)
-    return basis, found.reshape(*matrix.layout[:-1], -1), residual, status, negative
+    leading = matrix.layout[:-1]
+    distances = (size * jnp.sqrt(misfits)).reshape(leading)
+    return _Refined(basis, found.reshape(*leading, -1), distances, residual, status, negative)

@@ -10,6 +10,10 @@ from qimch_jax.loops import is_traced
 from qimch_jax.matrix.masks import check_markers
 
 
+class FillWarning(UserWarning):
+    """X seems to hold a value for no data that nobody declared."""
+
+
 def warn_of_fill(faults: Faults, missing: Any, stacklevel: int) -> None:
     """Name the value, with a remedy that adds to the caller's `missing`."""
     if is_traced(faults.marker, missing) or np.isnan(marker := np.asarray(faults.marker)):
@@ -20,6 +24,7 @@ def warn_of_fill(faults: Faults, missing: Any, stacklevel: int) -> None:
         f"X holds the value {texts[-1]} in a way that looks like fill for no data. It was kept out "
         f"of the anchors, but counts in weights and residuals. If it is fill, pass "
         f"missing={remedy}; if it is data, pass robust=False.",
+        FillWarning,
         stacklevel=stacklevel + 1,
     )
 

@@ -48,7 +48,7 @@ class _State(NamedTuple):
 def exchange(sample: Points, anchors: Points, words: Array, k: Array, columns: Array) -> Array:
     """For each anchor, the row of `sample` that should take its place, or -1.
 
-    `anchors` must be among the `sample`, and `words` are (ROUNDS, DRAWS) random ones.
+    `anchors` must be the first of the `sample`, and `words` are (ROUNDS, DRAWS) random ones.
     """
     centers = jax.tree.map(lambda a: jnp.concatenate([a, jnp.zeros_like(a[:1])]), anchors)
     centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
@@ -64,8 +64,9 @@ def _stand_ins(sample: Points, anchors: Points, centers: Points, k: Array) -> Ar
     moved = jnp.diagonal(squared_distances(centers, anchors, k))
     strayed = (moved > halfway(centers, k)[:slots] ** 2) & (anchors.lengths > 0)
     faint = anchors.lengths < _FAINT * centers.lengths[:slots]
-    nearest = argmax(-squared_distances(centers, sample, k))[:slots]
-    return jnp.where(strayed & faint, nearest, -1)
+    nearest = slots + argmax(-squared_distances(centers, sample, k)[:slots, slots:])
+    shared = count(nearest[:, None] == nearest[None, :]) > 1
+    return jnp.where(strayed & faint & ~shared, nearest, -1)
 
 
 def _above_noise(sample: Points, anchors: Points, k: Array, columns: Array) -> Array:
@@ -94,6 +95,8 @@ def _round(
         judges, centers._replace(directions=centers.directions * signal[None, :]), k
     )
 
+    taken = jnp.where(last.places >= 0, last.places, arange(len(last.places)))
+    better &= jnp.all(taken != place)
     centers = _put(centers, slot, jax.tree.map(lambda a: a[-1], centers))
     centers = jax.tree.map(lambda a: a.at[-1].set(0), centers)
     places = jnp.where(better, last.places.at[slot].set(place), last.places)

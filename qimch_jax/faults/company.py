@@ -5,23 +5,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.buckets import bucket
 from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import (
+    arange,
     argmax,
     count,
     default_tolerance,
     dot,
     finite,
     inner,
+    median,
     nonzero,
     normalize,
+    norms,
     squares,
 )
 
 _ALIKE = 0.8  # the least cosine between residuals of one material
-_SAME_SHAPE = 0.9  # the same, between their power spectra, which a shift leaves as they are
-_DEVIATIONS = 5.0  # by which company must exceed what chance brings
+_LOCAL = 0.6  # the largest share of a row that a burst and its flanks take up
+_WIDER = 3.0  # the factor within which bursts count as of one width
 
 
 class Company(NamedTuple):
@@ -31,28 +33,50 @@ class Company(NamedTuple):
     vouched: Array  # whether enough other rows hold what the model misses in it
 
 
-def find_company(
-    rows: Array, residuals: Array, odd: Array, barred: Array, columns: Array
-) -> Company:
-    """Compare the whitened `residuals` of `rows`, which have so many `columns` in use.
+class Residuals(NamedTuple):
+    """Three views of what the model misses in each row, all (rows, m)."""
 
-    Only `odd` rows need company, and `barred` ones can neither have nor give it.
-    """
-    directions = normalize(finite(residuals))[0]
-    energy = directions * directions
-    largest = energy == jnp.max(energy, axis=1, keepdims=True)
-    stuck = barred | (jnp.sum(jnp.where(largest | (rows == 0), energy, 0), axis=1) > 0.5)
+    plain: Array  # of least squares, which is linear and so treats all rows alike
+    robust: Array  # of the fit without faulty entries, in which a burst keeps its shape
+    stiff: Array  # off the first few directions, for a burst that the fit bent to
+
+
+def find_company(rows: Array, residuals: Residuals, odd: Array, barred: Array) -> Company:
+    """Only `odd` rows need company, and `barred` ones can neither have nor give it."""
+    directions = normalize(finite(residuals.plain))[0]
+    stuck = barred | _is_stuck(rows, directions) | _is_stuck(rows, residuals.robust)
     alike = (inner(directions, directions) > _ALIKE) & ~stuck[None, :] & ~stuck[:, None]
 
-    # Bursts of one shape, such as cosmic rays, also meet by chance. Their number is Poisson.
-    spectra = jnp.abs(jnp.fft.rfft(directions, bucket(rows.shape[1]), axis=1))
-    shifts = count(jnp.fft.irfft(spectra**2, axis=1) > _ALIKE).astype(rows.dtype)
-    shapes = normalize(spectra)[0]
-    rivals = (inner(shapes, shapes) > _SAME_SHAPE) & ~alike & (odd & ~barred)[None, :]
-    chance = count(rivals).astype(rows.dtype) * shifts / nonzero(columns).astype(rows.dtype)
-    others = (count(alike) - 1).astype(rows.dtype)
-    witnesses = odd & (others >= 1 + chance + _DEVIATIONS * jnp.sqrt(chance))
+    # Cosmic rays also meet by chance. So a burst must outnumber those of its width elsewhere.
+    (widths, bursts), (stiff_widths, stiff_bursts) = (
+        _shape(residuals.robust),
+        _shape(residuals.stiff),
+    )
+    widths, bursts = jnp.where(bursts, widths, stiff_widths), odd & (bursts | stiff_bursts)
+    similar = widths[:, None] < _WIDER * widths[None, :]
+    rivals = count(similar & similar.T & bursts[None, :] & ~alike)
+    witnesses = odd & (2 * (count(alike) - 2) >= rivals)
     return Company(stuck, jnp.any(alike & witnesses[None, :], axis=1))
+
+
+def _is_stuck(rows: Array, residuals: Array) -> Array:
+    energy = normalize(finite(residuals))[0] ** 2
+    largest = energy == jnp.max(energy, axis=1, keepdims=True)
+    return jnp.sum(jnp.where(largest | (rows == 0), energy, 0), axis=1) > 0.5
+
+
+def _shape(residuals: Array) -> tuple[Array, Array]:
+    """The number of entries that carry each row, and whether they are very few or lie together.
+
+    They do if the window of that width around the peak leaves out half as much as it would of noise.
+    """
+    energy = normalize(finite(residuals))[0] ** 2
+    widths = 1 / nonzero(squares(energy))
+    away = jnp.abs(arange(energy.shape[1])[None, :] - argmax(energy)[:, None]).astype(energy.dtype)
+    window = (away <= widths[:, None]) & (energy > 0)
+    even = count(window).astype(energy.dtype) / nonzero(count(energy > 0)).astype(energy.dtype)
+    compact = jnp.sum(jnp.where(window, energy, 0), axis=1) > (1 + even) / 2
+    return widths, (compact & (even < _LOCAL)) | (widths < _WIDER)
 
 
 def has_rank(rows: Array, k: Array) -> Array:
@@ -62,5 +86,9 @@ def has_rank(rows: Array, k: Array) -> Array:
         pivot = normalize(rest[argmax(squares(rest))])[0]
         return rest - dot(rest, pivot)[:, None] * pivot[None, :]
 
-    rest = fori_loop(0, k, deflate, normalize(finite(rows))[0])
+    # A few huge columns must not hide the rest under the tolerance.
+    rows = normalize(finite(rows))[0]
+    sizes = norms(rows.T)
+    rows *= jnp.minimum(median(sizes) / nonzero(sizes), 1)[None, :]
+    rest = fori_loop(0, k, deflate, normalize(rows)[0])
     return jnp.max(squares(rest)) <= default_tolerance(jnp.dtype(jnp.float32)) ** 2

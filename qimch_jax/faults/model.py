@@ -22,6 +22,7 @@ from qimch_jax.linalg.products import (
     inner,
     median,
     nonzero,
+    normalize,
     squares,
 )
 from qimch_jax.linalg.sketch import noise_edge, random_mixtures
@@ -38,6 +39,8 @@ _LEAST_SCALE = 0.25  # of the median, so that no row or column takes the fit ove
 _LEAST_NOISE = 1e-3  # of the entries; what is smaller matters to nobody
 _LEAST_FREEDOM = 0.1  # 1 - leverage
 _NOISY = 3.0  # times the median column's noise
+_STIFF = 4  # directions that hold most of any row, whatever k is
+_RARE = 10  # one in so many of a column's entries
 _MINORITY = 0.25  # of the rows; a plateau in more of them is a feature of the data
 
 
@@ -46,10 +49,14 @@ class Model(NamedTuple):
 
     basis: Array  # (r, m), orthonormal in whitened columns, and zero past those in use
     spectra: Array  # (r, m), the same in the given units
+    spreads: Array  # (r,), the usual size of each coefficient, for a row of unit length
+    stiff: Array  # (r,), whether a direction is among those that every row may need
     probes: Array  # (p, m), random directions off it
     noise: Array  # (m,), with median 1; zero for a column that is masked or all fill
     gains: Array  # (m,), below 1 for a column that is far noisier than the rest
+    free: Array  # (m,), whether a column has a signal of its own, and so cannot be judged
     fill: Array  # (2,), as from `find_fill`
+    rare_zeros: Array  # (m,), whether a zero in that column may be a dead element
     rank: Array  # the directions that stand above the noise
     relative: Array  # the noise of a typical row, as a share of its length
     plateaus: Array  # whether sound rows have a plateau too
@@ -72,6 +79,9 @@ class _Sample(NamedTuple):
     seen: Array  # (s, m), whether it was observed, too
     height: Array
     width: Array
+    fill: Array  # this and the rest as in `Model`
+    rare_zeros: Array
+    plateaus: Array
 
 
 def typical_size(values: Array, counted: Array) -> Array:
@@ -93,7 +103,7 @@ def fit_model(
 
     `words` are random, one for each row, and `gaussian` becomes the probes.
     """
-    sample, fill, plateaus = _prepare(rows, seen)
+    sample = _prepare(rows, seen)
     height, width = sample.height, sample.width
     start = _Fit(
         values=jnp.zeros_like(rows),
@@ -109,7 +119,11 @@ def fit_model(
     live = jnp.any(sample.seen, axis=0)
     level = nonzero(median(jnp.where(live, fit.columns, 0)))
     noise = jnp.where(live, jnp.maximum(fit.columns / level, _LEAST_SCALE), 0)
-    gains = _gains(fit, noise)
+    # With anchors to spare, a few columns that vary by themselves may each mark a material. Several
+    # such materials can share one background, which the rank has counted.
+    gains, room = _gains(fit, noise), k - fit.rank
+    free = (gains < 1) & (count(gains < 1) <= room + (room > 1).astype(room.dtype))
+    gains = jnp.where(free, 1, gains)
     # A noisy column keeps only those of its loadings that stand out of its noise.
     loadings = (fit.strengths[:, None] * fit.right) ** 2
     trust = jnp.where(gains[None, :] < 1, jnp.maximum(1 - _NOISY**2 / nonzero(loadings), 0), 1)
@@ -117,9 +131,23 @@ def fit_model(
     lengths = jnp.sqrt(squares(fit.values / nonzero(noise)[None, :]))
     relative = median(fit.rows * level * jnp.sqrt(width.astype(rows.dtype)) / nonzero(lengths))
     probes = reject(jnp.where(live[None, :], gaussian[:, : rows.shape[1]], 0), fit.right)
+    stiff = arange(size) < jnp.maximum(k, _STIFF)
     valid = (height >= 2 * k + 4) & (width >= k + 3)
     return Model(
-        fit.right, spectra, probes, noise, gains, fill, fit.rank, relative, plateaus, valid
+        basis=fit.right,
+        spectra=spectra,
+        spreads=normalize(fit.strengths)[0],
+        stiff=stiff,
+        probes=probes,
+        noise=noise,
+        gains=gains,
+        free=free,
+        fill=sample.fill,
+        rare_zeros=sample.rare_zeros,
+        rank=fit.rank,
+        relative=relative,
+        plateaus=sample.plateaus,
+        valid=valid,
     )
 
 
@@ -132,8 +160,8 @@ def _gains(fit: _Fit, noise: Array) -> Array:
     return jnp.where(matters & (excess > _NOISY), 1 / nonzero(excess), 1)
 
 
-def _prepare(rows: Array, seen: Array) -> tuple[_Sample, Array, Array]:
-    """Leave out what is plainly not measured. Also returns `Model.fill` and `Model.plateaus`."""
+def _prepare(rows: Array, seen: Array) -> _Sample:
+    """Leave out what is plainly not measured."""
     fill = find_fill(rows, seen)
     wrong = is_fill(rows, fill)
     seen &= ~wrong
@@ -145,10 +173,15 @@ def _prepare(rows: Array, seen: Array) -> tuple[_Sample, Array, Array]:
     )
     usable &= plateaus | ~ties.plateau
     seen &= usable[:, None]
+    # A rare zero may be a dead element, and those of one line are enough to make a direction.
+    zeros = seen & (rows == 0)
+    rare_zeros = count(zeros.T) * _RARE < count(seen.T)
+    wrong |= zeros & rare_zeros[None, :]
+    seen &= ~wrong
     live = jnp.any(seen, axis=0)
     known = usable[:, None] & live[None, :] & ~wrong
     values = finite(jnp.where(known, rows * (1 / nonzero(sizes))[:, None], 0))
-    return _Sample(values, known, seen, count(usable), count(live)), fill, plateaus
+    return _Sample(values, known, seen, count(usable), count(live), fill, rare_zeros, plateaus)
 
 
 def _step(sample: _Sample, k: Array, number: Array, last: _Fit) -> _Fit:

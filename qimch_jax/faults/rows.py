@@ -17,7 +17,8 @@ from qimch_jax.matrix.sparse import Sparse
 _DEVIATIONS = 8.0  # from its fit, at which an entry is faulty
 # A fault spreads over the rest of its row, and hides in that. So the fit leaves out more entries.
 _DOUBTFUL = 3.5
-_STEPS = 8
+_STEPS = 14
+_CAUTION = 9.0
 _MAX_LEVERAGE = 0.5  # above it, the steps of neighbouring entries would overshoot together
 _BATCH = 128  # rows with doubtful entries that are fitted at once
 
@@ -130,8 +131,7 @@ def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Arr
     white *= rows.of_row(1 / nonzero(size))  # so that its squares do not overflow
     unknown = fill & (whitening > 0)
     if steps:  # gaps were filled from all of a row's entries, the faulty ones too
-        unknown |= ~rows.seen
-    leverage = rows.of_column(jnp.minimum(squares(basis.T), _MAX_LEVERAGE))
+        unknown |= ~rows.seen | ((rows.values == 0) & rows.of_column(model.rare_zeros))
     gram = inner(basis * model.noise[None, :], basis * model.noise[None, :])
     # A small fault in a noisy row turns it less than its noise does.
     least = jnp.maximum(LEAST_FAULT, 2 * model.relative**2)
@@ -142,14 +142,28 @@ def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Arr
         limit = deviations * from_roots(roots, entries)
         floor = least * jnp.sqrt(jnp.sum(dot(coefficients, gram) * coefficients, axis=1))
         faulty = is_faulty(white - fit, fit, rows.of_row(limit), rows.of_row(floor) * whitening)
-        return fit, faulty & rows.seen & ~fill, limit, floor
+        return fit, faulty & rows.seen & ~fill & ~rows.of_column(model.free), limit, floor
 
-    def step(_: Array, last: Array) -> Array:
-        """Replace each doubtful entry by what the others predict for it."""
-        fit, doubtful = judge(rows.project(last, basis), _DOUBTFUL)[:2]
-        return jnp.where(doubtful | unknown, last + (fit - last) / (1 - leverage), white)
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Replace each doubtful entry by what the others predict for it.
 
-    cleaned = fori_loop(0, steps, step, white) if steps else white
+        A weak direction would bend to a fault. So it counts only once the row's residual is smaller
+        than its coefficient usually is, as in ridge regression.
+        """
+        last, deviation = state
+        coefficients = rows.project(last, basis)
+        prior = squares(coefficients)[:, None] * model.spreads[None, :] ** 2
+        trust = prior / nonzero(prior + _CAUTION * deviation[:, None] ** 2)
+        trust = jnp.where(model.stiff[None, :], 1, trust)
+        fit, doubtful, limit, _ = judge(coefficients * trust, _DOUBTFUL)
+        leverage = jnp.minimum(rows.expand(trust, basis * basis), _MAX_LEVERAGE)
+        cleaned = jnp.where(doubtful | unknown, last + (fit - last) / (1 - leverage), white)
+        return cleaned, limit / _DOUBTFUL
+
+    cleaned = white
+    if steps:
+        deviation = judge(rows.project(white, basis), 1)[2]
+        cleaned = fori_loop(0, steps, step, (white, deviation))[0]
     coefficients = rows.project(cleaned, basis)
     fit, faulty, limit, floor = judge(coefficients, _DEVIATIONS if steps else _DOUBTFUL)
     sound = jnp.where(faulty | fill | ~rows.seen, 0, white - fit)

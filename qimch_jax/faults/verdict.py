@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.faults.company import find_company, has_rank
+from qimch_jax.faults.company import Residuals, find_company, has_rank
 from qimch_jax.faults.fill import find_fill, find_ties
 from qimch_jax.faults.model import LEAST_FAULT, Model
 from qimch_jax.faults.rows import RowFits
@@ -18,8 +18,10 @@ from qimch_jax.linalg.products import (
     inner,
     median,
     nonzero,
+    normalize,
 )
-from qimch_jax.linalg.subspace import reject
+from qimch_jax.linalg.subspace import frame_of_long, reject
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.mended import ColumnRule, RowRule, is_fill
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
@@ -28,6 +30,8 @@ from qimch_jax.staging import stage
 # A misfit is an outlier at this many deviations of its logarithm, and this many times the usual.
 _DEVIATIONS, _FACTOR = 5.0, 3.0
 _MOST_FAULTS = 0.25  # of a row's entries, beyond what a typical row has
+# If all but one row in so many have this cosine with one axis, a row with its negative is a fault.
+_STRAYS, _FORWARD = 10, 0.5
 _WITNESSES = 32  # signatures with which all rows are compared
 _SAME_SIGNATURE = 0.9  # a cosine that two random ones reach one time in a million
 
@@ -35,6 +39,7 @@ _SAME_SIGNATURE = 0.9  # a cosine that two random ones reach one time in a milli
 class Suspicion(NamedTuple):
     unfit: Array  # (n,), rows that mending does not help
     flawed: Array  # (n,), rows with a faulty entry that is not fill
+    barred: Array  # (n,), rows that cannot be a material, however many are like them
     suspects: Array  # the worst rows, to be read whole
 
 
@@ -42,7 +47,6 @@ class Pardon(NamedTuple):
     spared: Array  # for each suspect
     witnesses: Array  # (count, p), signatures of rare materials
     exact: Array  # whether k rows span all that were read
-    columns: Array  # whether the noisy columns are spared
     marker: Array  # a value that looks like fill, or NaN
 
 
@@ -64,19 +68,30 @@ def suspect(
     """Hold each row against those of a `sample`, and name the `size` worst."""
     usable = ~fits.flat & (fits.length > 0) & (fits.misfit < jnp.inf)
     share = (fits.faults + fits.fills) / nonzero(fits.entries)
-    table = jnp.stack([fits.length, fits.misfit, 1 + share], axis=1)
-    lengths, misfits, shares = split.take(jnp.where(usable[:, None], table, 0), sample).T
+    lead = fits.rule.coefficients[:, 0] / nonzero(fits.length)
+    table = jnp.stack([fits.length, fits.misfit, 1 + share, lead], axis=1)
+    lengths, misfits, shares, leads = split.take(jnp.where(usable[:, None], table, 0), sample).T
     excess = fits.misfit / nonzero(_misfit_limit(lengths, misfits, fits.length))
-    unfit = (excess > 1) | (1 + share > median(shares) + _MOST_FAULTS)
+    riddled = 1 + share > median(shares) + _MOST_FAULTS
+    backward = _points_backward(leads, lead) & (fits.length > _FACTOR * fits.misfit)
+    unfit = (excess > 1) | riddled | backward
 
     # A row of zeros is in every cone, but would be a vertex of a hull.
     blank = (fits.flat & ((fits.length > 0) | (fits.misfit > 0) | convex)) | (share >= 1)
     unfit = ((unfit & model.valid) | blank) & ~jnp.isnan(fits.misfit)
     flawed = (fits.faults > 0) & model.valid
     # First come those that may be a rare material, and last the sound ones that may hold it.
-    rank = jnp.where(blank | fits.plateau, 1, jnp.where(unfit, 3, 2)) * (unfit | flawed)
+    barred = blank | fits.plateau | backward | (riddled & (fits.fills > 0))
+    rank = jnp.where(barred, 1, jnp.where(unfit, 3, 2)) * (unfit | flawed)
     scores = rank.astype(excess.dtype) + 1 - 1 / (1 + finite(excess))
-    return Suspicion(unfit, flawed, top_rows(scores, size, split))
+    return Suspicion(unfit, flawed, barred, top_rows(scores, size, split))
+
+
+def _points_backward(sample: Array, cosines: Array) -> Array:
+    """Which `cosines` with the main axis oppose nearly all of a `sample`. Zero marks no row."""
+    sign = jnp.sign(jnp.sum(sample))
+    narrow = count(sign * sample > _FORWARD) * _STRAYS >= count(sample != 0) * (_STRAYS - 1)
+    return narrow & (sign * cosines < -_FORWARD)
 
 
 def _misfit_limit(lengths: Array, misfits: Array, at: Array) -> Array:
@@ -110,7 +125,7 @@ def _misfit_limit(lengths: Array, misfits: Array, at: Array) -> Array:
 @stage("split")
 def gather(fits: RowFits, suspicion: Suspicion, split: Split) -> tuple[Array, ...]:
     """What `pardon` needs to know of the suspects."""
-    odd, barred = suspicion.unfit | suspicion.flawed, fits.flat | fits.plateau
+    odd, barred = suspicion.unfit | suspicion.flawed, suspicion.barred
     flags = split.take(jnp.stack([odd, barred], axis=1).astype(jnp.int32), suspicion.suspects) > 0
     taken = (split.take(a, suspicion.suspects) for a in (fits.rule.coefficients, fits.signature))
     return flags[:, 0], flags[:, 1], *taken
@@ -130,11 +145,9 @@ def pardon(
     The `sample` and the `suspects` are whole rows, each with its mask of observed entries.
     """
     (rows, seen), (odd, barred, coefficients, signatures) = suspects, facts
-    whitening = jnp.where(model.noise > 0, 1 / nonzero(model.noise), 0)[None, :]
-    white = jnp.where(is_fill(rows, model.fill), dot(coefficients, model.basis), rows * whitening)
-    company = find_company(rows, reject(white, model.basis), odd, barred, count(model.noise > 0))
+    company = find_company(rows, _residuals(model, rows, seen, coefficients), odd, barred)
 
-    # With anchors to spare, a few lone rows or columns cost no material, and may well be one.
+    # With anchors to spare, a few lone rows cost no material, and may well be one.
     lone, room = odd & ~company.stuck & ~company.vouched, least - model.rank
     spared = company.vouched | (lone & (count(lone) <= room))
 
@@ -148,8 +161,17 @@ def pardon(
     exact, fill = has_rank(rows, most), find_fill(rows, seen)
     fill = jnp.where(jnp.isnan(model.fill), fill, model.fill)
     marker = _marker(rows, seen, fill)
-    noisy = count(model.gains < 1)
-    return Pardon(spared, signatures[first] * new[:, None], exact, noisy <= room, marker)
+    return Pardon(spared, signatures[first] * new[:, None], exact, marker)
+
+
+def _residuals(model: Model, rows: Array, seen: Array, coefficients: Array) -> Residuals:
+    fit, gains = dot(coefficients, model.spectra), model.gains[None, :]
+    known = jnp.where(seen & ~is_fill(rows, model.fill), rows, fit)
+    white = jnp.where(model.noise[None, :] > 0, known / nonzero(model.noise)[None, :], 0)
+    frame = frame_of_long(hide(model.stiff, normalize(model.spectra * gains)[0]))
+    stiff = reject(known * gains, hide(model.stiff, frame))
+    robust = (known - fit) / jnp.maximum(model.noise, 1)[None, :]
+    return Residuals(reject(white, model.basis), robust, stiff)
 
 
 def _marker(rows: Array, seen: Array, fill: Array) -> Array:
@@ -171,7 +193,7 @@ def decide(
 ) -> Verdict:
     """Extend the `pardon` to all rows, of which `mask` shows some."""
     spared = jnp.max(inner(fits.signature, pardon.witnesses), axis=1) > _SAME_SIGNATURE
-    spared &= ~fits.plateau & ~fits.flat
+    spared &= ~suspicion.barred
     places = split.local(suspicion.suspects, len(spared))
     spared = spared.at[places].set(pardon.spared, mode="drop") | pardon.exact
 
@@ -179,9 +201,11 @@ def decide(
     flawed = suspicion.flawed & ~spared
     fill = jnp.where(pardon.exact, jnp.nan, model.fill)
     mended = (flawed | ((fits.fills > 0) & ~pardon.exact)) & ~dropped
-    gains = jnp.where(pardon.exact | pardon.columns | ~model.valid, 1, model.gains)
+    gains = jnp.where(pardon.exact | ~model.valid, 1, model.gains)
     rows = fits.rule._replace(limit=jnp.where(flawed, fits.rule.limit, jnp.inf))
-    columns = ColumnRule(model.spectra, nonzero(model.noise), gains, fill)
+    columns = ColumnRule(
+        model.spectra, jnp.where(model.free, jnp.inf, nonzero(model.noise)), gains, fill
+    )
     idle = ~split.any(mended) & jnp.all(gains == 1) & jnp.all(jnp.isnan(fill))
     clean = idle & ~split.any(dropped)
     kept = ~dropped if mask is None else mask & ~dropped

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
-from qimch_jax.factor.exchange import DRAWS, ROUNDS, exchange
+from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange
 from qimch_jax.factor.shift import as_points, mean_shift, pick
 from qimch_jax.linalg.products import (
     arange,
@@ -25,6 +25,7 @@ from qimch_jax.linalg.products import (
     nonzero,
     normalize,
     norms,
+    peak,
     squares,
 )
 from qimch_jax.linalg.sketch import (
@@ -33,9 +34,10 @@ from qimch_jax.linalg.sketch import (
     principal_directions,
     sharp_sample_size,
 )
+from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO, constant, is_traced, when
+from qimch_jax.loops import YES, ZERO, constant, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.transformed import Transform
@@ -49,6 +51,8 @@ _SAMPLE_SHARE = 1024  # an anchor counts as one row in this many, as it did in t
 # A mean may move this share of the way to the nearest other anchor, or this many times the length
 # of a row's noise.
 _STRAY, _NOISE_REACH = 0.75, 2.0
+_MOST_LOSS = 2.0  # times the anchors' squared residual; sound averaging lowers it
+_JUDGES = 512  # rows on which that is measured
 
 
 class _Sample(NamedTuple):
@@ -64,6 +68,13 @@ class _Shares(NamedTuple):
     shares: Array  # (rows, slots), of each row in each mean
     white: Array  # (slots,), the variance of each entry's noise, for a member of unit length
     sizes: Array  # (slots,), the members
+
+
+class _Moves(NamedTuple):
+    """From each anchor to its mean; both are (slots, m), under the transform."""
+
+    start: Array
+    steps: Array
 
 
 def find_basis(
@@ -107,7 +118,9 @@ def find_basis(
     nothing = _Shares(*(constant(length, 0, matrix.dtype) for length in lengths))
     shares, white, sizes = when(principal.noisy, shift, nothing)
     means = moved.combine(shares)
-    return _finish(means, white, sizes, principal, k, given, anchors, transform), anchors
+    moves = _moves(means, white, sizes, principal, k, given, anchors, transform)
+    kept = agree(when(principal.noisy, lambda _: _still_explains(sample, moves), YES))
+    return _move(given, moves, kept, transform.scale), anchors
 
 
 @stage()
@@ -152,7 +165,7 @@ def _shares(
 
 
 @stage()
-def _finish(
+def _moves(
     means: Array,
     white: Array,
     sizes: Array,
@@ -161,8 +174,8 @@ def _finish(
     given: Array,
     anchors: Array,
     transform: Transform,
-) -> Array:
-    """Shrink what is left off the span by the share that noise explains (James and Stein)."""
+) -> _Moves:
+    """A mean's part off the span shrinks by the share that noise explains (James and Stein)."""
     span = hide(arange(len(principal.basis)) < k, principal.basis)
     directions, lengths = normalize(lax.stop_gradient(means))
     inside, off = squares(inner(directions, span)), squares(reject(directions, span))
@@ -178,6 +191,25 @@ def _finish(
     moved = squares(directions - rays)
     stayed = moved <= _STRAY**2 * jnp.min(apart, axis=1)
     stayed |= moved * (own_lengths / nonzero(lengths)) ** 2 <= _NOISE_REACH**2 * white * free
-    # By the difference, so that an anchor that has not moved comes back bit for bit.
-    moves = hide((lengths > 0) & stayed, means - exact)
-    return given + moves[:, : given.shape[1]] / transform.scale[None, :]
+    return _Moves(exact, hide((lengths > 0) & stayed, means - exact))
+
+
+@stage(heavy=True)
+def _still_explains(sample: _Sample, moves: _Moves) -> Array:
+    """Where rows thin out toward a vertex, the mean shift climbs away from it, into the bulk."""
+    stride, (start, steps) = -(-len(sample.off) // _JUDGES), lax.stop_gradient(moves)
+    unit = 1 / peak(sample.coordinates.ravel())
+    rows, off = sample.coordinates[::stride] * unit, sample.off[::stride] * unit
+
+    def loss(basis: Array) -> Array:
+        rays = inner(normalize(basis)[0], sample.principal.basis)
+        return jnp.sum(squares(rough_nnls(rays, rows, jnp.ones((1, 1), bool))[1])) + squares(off)
+
+    before, after = lax.map(loss, jnp.stack([start, start + steps]))
+    return after <= _MOST_LOSS * before + LEAST_GAIN * jnp.sum(rows * rows)
+
+
+@stage()
+def _move(given: Array, moves: _Moves, kept: Array, scale: Array) -> Array:
+    """By the difference, so that an anchor that has not moved comes back bit for bit."""
+    return given + jnp.where(kept, moves.steps[:, : given.shape[1]], 0) / scale[None, :]

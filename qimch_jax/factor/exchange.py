@@ -24,13 +24,14 @@ from qimch_jax.sampling.draws import uniform
 ROUNDS, DRAWS = 5, 32
 """The most exchanges, and the rows from which each takes its candidate."""
 
+LEAST_GAIN = 1e-5
+"""Of the rows' own squares: a change in the loss that is more than the error of rough weights."""
+
 _STEPS = 3  # of the mean shift
 _POWER_STEPS = 2
 _JUDGES = 512  # rows whose squared residual is the loss
 _CENTER_SHARE = 1 / 256  # of them, for which each centre counts; so a small target is missed too
-# An exchange must leave this share of the loss, and gain this share of the rows' own squares,
-# which is more than the error of the rough weights.
-_HANDICAP, _LEAST_GAIN = 0.9, 1e-5
+_HANDICAP = 0.9  # the share of the loss that an exchange may leave
 # A newcomer must stand outside the others' cone by this share of what the leaver does. Otherwise
 # it is a mixture, which lowers the loss only because mixtures are common.
 _OUTSIDE = 0.25
@@ -141,7 +142,7 @@ def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array]
 
     # The newcomer is measured within the span, where a mixture's noise does not set it apart.
     newcomer = rough_nnls(leading(rays, k), leading(own[-1:], k), allowed[-1])[1][0]
-    better = (after < _HANDICAP * before) & (before - after > _LEAST_GAIN * jnp.sum(rows * rows))
+    better = (after < _HANDICAP * before) & (before - after > LEAST_GAIN * jnp.sum(rows * rows))
     return slot, better & (squares(newcomer) > _OUTSIDE**2 * missed[best, slot] / copies)
 
 

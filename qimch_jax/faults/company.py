@@ -68,7 +68,7 @@ def _is_stuck(rows: Array, residuals: Array) -> Array:
 def _shape(residuals: Array) -> tuple[Array, Array]:
     """The number of entries that carry each row, and whether they are very few or lie together.
 
-    They do if the window of that width around the peak leaves out half as much as it would of noise.
+    They do if a window of that width around the peak leaves out half as much as it would of noise.
     """
     energy = normalize(finite(residuals))[0] ** 2
     widths = 1 / nonzero(squares(energy))

@@ -8,12 +8,11 @@ few more principal coordinates than k, and neither if X has only k directions.
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
-from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange
+from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange, make_pool
 from qimch_jax.factor.shift import as_points, mean_shift, pick
 from qimch_jax.linalg.products import (
     arange,
@@ -146,12 +145,14 @@ def _describe(rows: Array, values: Array, words: Array, k: Array, slots: int) ->
     return _Sample(rows, coordinates, norms(values - dot(coordinates, principal.basis)), principal)
 
 
-@stage(heavy=True)
 def _exchange(sample: _Sample, words: Array, k: Array, anchors: Array) -> Array:
-    points = as_points(sample.coordinates, sample.off, k, Split())
-    own = jax.tree.map(lambda a: a[: len(anchors)], points)
-    places = exchange(points, own, words, k, sample.principal.columns)
-    return jnp.where(places >= 0, sample.rows[places], anchors)
+    pool = make_pool(sample.coordinates, sample.off, k, sample.principal.columns, len(anchors))
+    return _renumber(sample.rows, exchange(*pool, words), anchors)
+
+
+@stage()
+def _renumber(rows: Array, places: Array, anchors: Array) -> Array:
+    return jnp.where(places >= 0, rows[places], anchors)
 
 
 @stage("split", heavy=True)
@@ -194,7 +195,7 @@ def _moves(
     return _Moves(exact, hide((lengths > 0) & stayed, means - exact))
 
 
-@stage(heavy=True)
+@stage()
 def _still_explains(sample: _Sample, moves: _Moves) -> Array:
     """Where rows thin out toward a vertex, the mean shift climbs away from it, into the bulk."""
     stride, (start, steps) = -(-len(sample.off) // _JUDGES), lax.stop_gradient(moves)

@@ -12,14 +12,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import while_loop
-from qimch_jax.factor.shift import Points, halfway, leading, mean_shift, pick, squared_distances
+from qimch_jax.factor.shift import (
+    Points,
+    as_points,
+    halfway,
+    leading,
+    mean_shift,
+    pick,
+    squared_distances,
+)
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import noise_edge
 from qimch_jax.linalg.splitting import rough_nnls
-from qimch_jax.loops import YES, ZERO
+from qimch_jax.loops import YES, ZERO, repeat
 from qimch_jax.matrix.split import Split
 from qimch_jax.sampling.draws import uniform
+from qimch_jax.staging import stage
 
 ROUNDS, DRAWS = 5, 32
 """The most exchanges, and the rows from which each takes its candidate."""
@@ -46,28 +54,56 @@ class _State(NamedTuple):
     goes_on: Array
 
 
-def exchange(sample: Points, anchors: Points, words: Array, k: Array, columns: Array) -> Array:
-    """For each anchor, the row of `sample` that should take its place, or -1.
+class Pool(NamedTuple):
+    """The rows from which newcomers are drawn, and on which they are judged."""
 
-    `anchors` must be the first of the `sample`, and `words` are (ROUNDS, DRAWS) random ones.
+    points: Points  # the first are the anchors
+    signal: Array  # (r,), 1 for each coordinate that counts in the loss
+    k: Array
+    columns: Array
+
+
+@stage("slots")
+def make_pool(
+    coordinates: Array, off: Array, k: Array, columns: Array, slots: int
+) -> tuple[Pool, Points]:
+    """From a sample that begins with the anchors. Also returns those, and an empty slot."""
+    points = as_points(coordinates, off, k, Split())
+    anchors = jax.tree.map(lambda a: a[: slots + 1].at[slots].set(0), points)
+    return Pool(points, _above_noise(points, anchors, k, columns), k, columns), anchors
+
+
+def exchange(pool: Pool, anchors: Points, words: Array) -> Array:
+    """For each anchor, the row of the `pool` that should take its place, or -1.
+
+    `words` are (ROUNDS, DRAWS) random ones.
     """
-    centers = jax.tree.map(lambda a: jnp.concatenate([a, jnp.zeros_like(a[:1])]), anchors)
-    centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
-    start = _State(_stand_ins(sample, anchors, centers, k), centers, ZERO, YES)
-    signal = _above_noise(sample, anchors, k, columns)
-    one_round = partial(_round, sample, signal, words, k, columns)
-    return while_loop(lambda s: s.goes_on & (s.rounds < ROUNDS), one_round, start).places
+    centers = _shift(pool, anchors)
+    start = _State(_stand_ins(pool.points, anchors, centers, pool.k), centers, ZERO, YES)
+    one_round = partial(_round, pool, words)
+    return repeat(lambda s: s.goes_on & (s.rounds < ROUNDS), one_round, start).places
 
 
+def _round(pool: Pool, words: Array, last: _State) -> _State:
+    place, centers = _propose(pool, last, words)
+    return _decide(pool, last, place, _shift(pool, centers))
+
+
+@stage(heavy=True)
+def _shift(pool: Pool, centers: Points) -> Points:
+    return mean_shift(pool.points, centers, pool.k, pool.columns, _STEPS, Split()).centers
+
+
+@stage()
 def _stand_ins(sample: Points, anchors: Points, centers: Points, k: Array) -> Array:
     """For an anchor that is extreme only because it is faint, the row nearest its centre; or -1."""
-    slots = len(anchors.lengths)
+    slots = len(anchors.lengths) - 1
     moved = jnp.diagonal(squared_distances(centers, anchors, k))
-    strayed = (moved > halfway(centers, k)[:slots] ** 2) & (anchors.lengths > 0)
-    faint = anchors.lengths < _FAINT * centers.lengths[:slots]
+    strayed = (moved > halfway(centers, k) ** 2) & (anchors.lengths > 0)
+    faint = anchors.lengths < _FAINT * centers.lengths
     nearest = slots + argmax(-squared_distances(centers, sample, k)[:slots, slots:])
     shared = count(nearest[:, None] == nearest[None, :]) > 1
-    return jnp.where(strayed & faint & ~shared, nearest, -1)
+    return jnp.where((strayed & faint)[:slots] & ~shared, nearest, -1)
 
 
 def _above_noise(sample: Points, anchors: Points, k: Array, columns: Array) -> Array:
@@ -76,32 +112,34 @@ def _above_noise(sample: Points, anchors: Points, k: Array, columns: Array) -> A
     height, beyond = count(sample.lengths > 0).astype(dtype), (columns - size).astype(dtype)
     variance = dot(sample.off, sample.lengths**2) / nonzero(height * beyond)
     energy = squares(_rows(sample).T) + _CENTER_SHARE * height * squares(_rows(anchors).T)
-    white = (energy < variance * noise_edge(nonzero(height), nonzero(columns).astype(dtype))) & (
-        beyond > 0
-    )
-    return (~white | (arange(size) < k)).astype(dtype)
+    edge = variance * noise_edge(nonzero(height), nonzero(columns).astype(dtype))
+    return ((energy >= edge) | (beyond <= 0) | (arange(size) < k)).astype(dtype)
 
 
-def _round(
-    sample: Points, signal: Array, words: Array, k: Array, columns: Array, last: _State
-) -> _State:
-    stride = -(-len(sample.lengths) // _JUDGES)
-    judges = _rows(sample)[::stride] * signal[None, :]
-    place = stride * _candidate(
-        judges, last.centers.directions * signal[None, :], words[last.rounds]
-    )
-    centers = _put(last.centers, -1, pick(sample, place, Split()))
-    centers = mean_shift(sample, centers, k, columns, _STEPS, Split()).centers
-    slot, better = _least_missed(
-        judges, centers._replace(directions=centers.directions * signal[None, :]), k
-    )
+@stage()
+def _propose(pool: Pool, last: _State, words: Array) -> tuple[Array, Points]:
+    """A candidate, and the centres with it in their last slot."""
+    judges, stride = _judges(pool)
+    rays = last.centers.directions * pool.signal[None, :]
+    place = stride * _candidate(judges, rays, words[last.rounds])
+    return place, _put(last.centers, -1, pick(pool.points, place, Split()))
 
+
+@stage(heavy=True)
+def _decide(pool: Pool, last: _State, place: Array, centers: Points) -> _State:
+    rays = centers.directions * pool.signal[None, :]
+    slot, better = _least_missed(_judges(pool)[0], centers._replace(directions=rays), pool.k)
     taken = jnp.where(last.places >= 0, last.places, arange(len(last.places)))
     better &= jnp.all(taken != place)
-    centers = _put(centers, slot, jax.tree.map(lambda a: a[-1], centers))
-    centers = jax.tree.map(lambda a: a.at[-1].set(0), centers)
+    centers = jax.tree.map(lambda a: a.at[slot].set(a[-1]).at[-1].set(0), centers)
     places = jnp.where(better, last.places.at[slot].set(place), last.places)
     return _State(places, centers, last.rounds + 1, better)
+
+
+def _judges(pool: Pool) -> tuple[Array, int]:
+    """Rows of the pool at an even stride, and that stride."""
+    stride = -(-len(pool.points.lengths) // _JUDGES)
+    return _rows(pool.points)[::stride] * pool.signal[None, :], stride
 
 
 def _rows(points: Points) -> Array:

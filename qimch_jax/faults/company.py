@@ -20,6 +20,7 @@ from qimch_jax.linalg.products import (
     norms,
     squares,
 )
+from qimch_jax.staging import stage
 
 _ALIKE = 0.8  # the least cosine between residuals of one material
 _LOCAL = 0.6  # the largest share of a row that a burst and its flanks take up
@@ -79,15 +80,16 @@ def _shape(residuals: Array) -> tuple[Array, Array]:
     return widths, (compact & (even < _LOCAL)) | (widths < _WIDER)
 
 
-def has_rank(rows: Array, k: Array) -> Array:
-    """Whether k of the `rows` span them all, to float32's tolerance. NaN and inf count as zero."""
+@stage()
+def has_rank(k: Array, *samples: Array) -> Array:
+    """Whether k rows of the `samples` span them all, to float32's tolerance."""
 
     def deflate(_: Array, rest: Array) -> Array:
         pivot = normalize(rest[argmax(squares(rest))])[0]
         return rest - dot(rest, pivot)[:, None] * pivot[None, :]
 
     # A few huge columns must not hide the rest under the tolerance.
-    rows = normalize(finite(rows))[0]
+    rows = normalize(finite(jnp.concatenate(samples)))[0]
     sizes = norms(rows.T)
     rows *= jnp.minimum(median(sizes) / nonzero(sizes), 1)[None, :]
     rest = fori_loop(0, k, deflate, normalize(rows)[0])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import argmax, count
+from qimch_jax.staging import stage
 
 _FAR = 4.0  # times the size of the other entries
 _REPEATS = 4  # entries that must hold a value for it to be fill
@@ -33,6 +34,7 @@ def find_ties(rows: Array, seen: Array) -> Ties:
     return Ties(flat, (ties >= _PLATEAU_ENTRIES) & (top != 0), top)
 
 
+@stage(heavy=True)
 def find_fill(rows: Array, seen: Array) -> Array:
     """(2,): a value that stands apart above the other entries, and one below; NaN for none.
 
@@ -41,6 +43,19 @@ def find_fill(rows: Array, seen: Array) -> Array:
     signs = jnp.array([1, -1], rows.dtype)
     seen &= jnp.isfinite(rows)
     return signs * jax.lax.map(lambda sign: _above(sign * rows, seen, sign < 0), signs)
+
+
+@stage()
+def find_marker(fills: tuple[Array, ...], samples: tuple[tuple[Array, Array], ...]) -> Array:
+    """The first of some results of `find_fill`; or else a value that fills several rows; or NaN.
+
+    Each of the `samples` holds rows and their mask of observed entries.
+    """
+    ties = find_ties(*map(jnp.concatenate, zip(*samples, strict=True)))
+    top = jnp.sort(jnp.where(ties.flat, ties.top, jnp.nan))
+    repeated = jnp.where(top[:-2] == top[2:], top[2:], jnp.nan)
+    values = jnp.concatenate([*(fill[::-1] for fill in fills), repeated])
+    return values[argmax(~jnp.isnan(values))]
 
 
 def _above(rows: Array, seen: Array, negated: Array) -> Array:

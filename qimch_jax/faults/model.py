@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.faults.fill import find_fill, find_ties
+from qimch_jax.faults.fill import find_ties
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -79,8 +79,7 @@ class _Sample(NamedTuple):
     seen: Array  # (s, m), whether it was observed, too
     height: Array
     width: Array
-    fill: Array  # this and the rest as in `Model`
-    rare_zeros: Array
+    rare_zeros: Array  # this and the next as in `Model`
     plateaus: Array
 
 
@@ -97,13 +96,13 @@ def from_roots(roots: Array, entries: Array) -> Array:
 
 @stage("size", heavy=True)
 def fit_model(
-    rows: Array, seen: Array, words: Array, gaussian: Array, k: Array, size: int
+    rows: Array, seen: Array, fill: Array, words: Array, gaussian: Array, k: Array, size: int
 ) -> Model:
     """At least k directions and at most `size`, from a uniform sample of `rows`.
 
     `words` are random, one for each row, and `gaussian` becomes the probes.
     """
-    sample = _prepare(rows, seen)
+    sample = _prepare(rows, seen, fill)
     height, width = sample.height, sample.width
     start = _Fit(
         values=jnp.zeros_like(rows),
@@ -142,7 +141,7 @@ def fit_model(
         noise=noise,
         gains=gains,
         free=free,
-        fill=sample.fill,
+        fill=fill,
         rare_zeros=sample.rare_zeros,
         rank=fit.rank,
         relative=relative,
@@ -160,9 +159,8 @@ def _gains(fit: _Fit, noise: Array) -> Array:
     return jnp.where(matters & (excess > _NOISY), 1 / nonzero(excess), 1)
 
 
-def _prepare(rows: Array, seen: Array) -> _Sample:
+def _prepare(rows: Array, seen: Array, fill: Array) -> _Sample:
     """Leave out what is plainly not measured."""
-    fill = find_fill(rows, seen)
     wrong = is_fill(rows, fill)
     seen &= ~wrong
     ties = find_ties(rows, seen)
@@ -181,7 +179,7 @@ def _prepare(rows: Array, seen: Array) -> _Sample:
     live = jnp.any(seen, axis=0)
     known = usable[:, None] & live[None, :] & ~wrong
     values = finite(jnp.where(known, rows * (1 / nonzero(sizes))[:, None], 0))
-    return _Sample(values, known, seen, count(usable), count(live), fill, rare_zeros, plateaus)
+    return _Sample(values, known, seen, count(usable), count(live), rare_zeros, plateaus)
 
 
 def _step(sample: _Sample, k: Array, number: Array, last: _Fit) -> _Fit:

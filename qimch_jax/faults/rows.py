@@ -17,8 +17,8 @@ from qimch_jax.matrix.sparse import Sparse
 _DEVIATIONS = 8.0  # from its fit, at which an entry is faulty
 # A fault spreads over the rest of its row, and hides in that. So the fit leaves out more entries.
 _DOUBTFUL = 3.5
-_STEPS = 14
-_CAUTION = 9.0
+_STEPS, _CAUTIOUS_STEPS = 14, 10  # the last few take back the entries that caution cost
+_CAUTION = 3.0  # deviations of the residual that a coefficient must usually have, to count half
 _MAX_LEVERAGE = 0.5  # above it, the steps of neighbouring entries would overshoot together
 _BATCH = 128  # rows with doubtful entries that are fitted at once
 
@@ -144,7 +144,7 @@ def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Arr
         faulty = is_faulty(white - fit, fit, rows.of_row(limit), rows.of_row(floor) * whitening)
         return fit, faulty & rows.seen & ~fill & ~rows.of_column(model.free), limit, floor
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Replace each doubtful entry by what the others predict for it.
 
         A weak direction would bend to a fault. So it counts only once the row's residual is smaller
@@ -153,17 +153,14 @@ def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Arr
         last, deviation = state
         coefficients = rows.project(last, basis)
         prior = squares(coefficients)[:, None] * model.spreads[None, :] ** 2
-        trust = prior / nonzero(prior + _CAUTION * deviation[:, None] ** 2)
-        trust = jnp.where(model.stiff[None, :], 1, trust)
+        trust = prior / nonzero(prior + (_CAUTION * deviation[:, None]) ** 2)
+        trust = jnp.where(model.stiff[None, :] | (number >= _CAUTIOUS_STEPS), 1, trust)
         fit, doubtful, limit, _ = judge(coefficients * trust, _DOUBTFUL)
         leverage = jnp.minimum(rows.expand(trust, basis * basis), _MAX_LEVERAGE)
         cleaned = jnp.where(doubtful | unknown, last + (fit - last) / (1 - leverage), white)
         return cleaned, limit / _DOUBTFUL
 
-    cleaned = white
-    if steps:
-        deviation = judge(rows.project(white, basis), 1)[2]
-        cleaned = fori_loop(0, steps, step, (white, deviation))[0]
+    cleaned = fori_loop(0, steps, step, (white, jnp.ones_like(size)))[0] if steps else white
     coefficients = rows.project(cleaned, basis)
     fit, faulty, limit, floor = judge(coefficients, _DEVIATIONS if steps else _DOUBTFUL)
     sound = jnp.where(faulty | fill | ~rows.seen, 0, white - fit)

@@ -14,12 +14,14 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
+from qimch_jax.faults.company import has_rank
+from qimch_jax.faults.fill import find_fill, find_marker
 from qimch_jax.faults.model import Model, fit_model
 from qimch_jax.faults.rows import RowFits, fit_block, fit_sparse
-from qimch_jax.faults.verdict import Verdict, decide, gather, pardon, suspect
+from qimch_jax.faults.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO, is_traced
+from qimch_jax.loops import ZERO, constant, is_traced, unless, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
@@ -50,10 +52,12 @@ def screen(
 ) -> tuple[Matrix, Faults]:
     """`matrix` without its faults, if it has from `least` to `most` anchors. It is read once."""
     given, matrix = matrix, _dense_if_smaller(matrix)
-    per_row = Verdict(*[True] * 4, *[False] * 4)  # type: ignore[arg-type]
+    per_row = Verdict(True, True, True, True, False, False, False), False  # type: ignore[arg-type]
     counts = np.int32(least), np.int32(most)
-    found = drive(_screen, key, matrix, *counts, per_row=per_row, slots=slots, convex=convex)
-    faults = Faults(found.dropped, found.mended, found.clean, found.marker)
+    found, marker = drive(
+        _screen, key, matrix, *counts, per_row=per_row, slots=slots, convex=convex
+    )
+    faults = Faults(found.dropped, found.mended, found.clean, marker)
     if not is_traced(found.clean) and found.clean:
         return given, faults
     matrix = matrix.masked(found.kept)
@@ -80,7 +84,8 @@ def _densify(matrix: Sparse) -> Array:
 
 def _screen(
     key: Array, matrix: Matrix, least: Array, most: Array, slots: int, convex: bool
-) -> Verdict:
+) -> tuple[Verdict, Array]:
+    """The verdict, and `Faults.marker`."""
     if is_traced(matrix) and matrix.traced:
         matrix = lax.stop_gradient(matrix)
     (rows, columns), split = bucket_shape(matrix.shape), matrix.split
@@ -91,14 +96,21 @@ def _screen(
     random = draw(key, ZERO - 7, words, {"probes": (_PROBES, columns)}, matrix.dtype)
     sample = _observe(matrix, spread_rows(matrix, random["fitted"]))
     size = min(size, *sample[0].shape)
-    model = agree(fit_model(*sample, random["fitted"], random["probes"], least, size))
+    fill = find_fill(*sample)
+    model = agree(fit_model(*sample, fill, random["fitted"], random["probes"], least, size))
 
     fits = _fit_all(matrix, model)
     others = spread_rows(matrix, random["others"])  # those that were fitted fit too well
-    suspicion = suspect(fits, model, others, wanted, convex, split)
+    suspicion = suspect(fits, model, others, len(others), convex, split)
     suspects, facts = _observe(matrix, suspicion.suspects), gather(fits, suspicion, split)
-    spared = agree(pardon(model, sample, suspects, facts, least, most))
-    return decide(fits, model, suspicion, spared, matrix.mask, split)
+    spared = when(facts.needed, lambda _: pardon(model, *suspects, facts, least), no_pardon(facts))
+    exact = has_rank(most, sample[0], suspects[0])
+    verdict = decide(fits, model, suspicion, *agree((spared, exact)), matrix.mask, split)
+
+    def name_fill() -> Array:
+        return find_marker((fill, find_fill(*suspects)), (sample, suspects))
+
+    return verdict, unless(verdict.clean, name_fill, lambda: constant((), np.nan, matrix.dtype))
 
 
 def _observe(matrix: Matrix, rows: Array) -> tuple[Array, Array]:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.faults.company import Residuals, find_company, has_rank
-from qimch_jax.faults.fill import find_fill, find_ties
+from qimch_jax.faults.company import Residuals, find_company
 from qimch_jax.faults.model import LEAST_FAULT, Model
 from qimch_jax.faults.rows import RowFits
 from qimch_jax.linalg.products import (
@@ -21,6 +20,7 @@ from qimch_jax.linalg.products import (
     normalize,
 )
 from qimch_jax.linalg.subspace import frame_of_long, reject
+from qimch_jax.loops import constant
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.mended import ColumnRule, RowRule, is_fill
 from qimch_jax.matrix.split import Split
@@ -43,11 +43,19 @@ class Suspicion(NamedTuple):
     suspects: Array  # the worst rows, to be read whole
 
 
+class Facts(NamedTuple):
+    """For each suspect."""
+
+    odd: Array
+    barred: Array
+    coefficients: Array
+    signatures: Array
+    needed: Array  # whether any of them could be pardoned
+
+
 class Pardon(NamedTuple):
     spared: Array  # for each suspect
     witnesses: Array  # (count, p), signatures of rare materials
-    exact: Array  # whether k rows span all that were read
-    marker: Array  # a value that looks like fill, or NaN
 
 
 class Verdict(NamedTuple):
@@ -58,7 +66,6 @@ class Verdict(NamedTuple):
     columns: ColumnRule
     idle: Array  # whether no entry changes
     clean: Array  # whether, besides, no row is dropped
-    marker: Array
 
 
 @stage("size", "convex", "split")
@@ -123,32 +130,30 @@ def _misfit_limit(lengths: Array, misfits: Array, at: Array) -> Array:
 
 
 @stage("split")
-def gather(fits: RowFits, suspicion: Suspicion, split: Split) -> tuple[Array, ...]:
+def gather(fits: RowFits, suspicion: Suspicion, split: Split) -> Facts:
     """What `pardon` needs to know of the suspects."""
-    odd, barred = suspicion.unfit | suspicion.flawed, suspicion.barred
-    flags = split.take(jnp.stack([odd, barred], axis=1).astype(jnp.int32), suspicion.suspects) > 0
-    taken = (split.take(a, suspicion.suspects) for a in (fits.rule.coefficients, fits.signature))
-    return flags[:, 0], flags[:, 1], *taken
+    odd = suspicion.unfit | suspicion.flawed
+    flags = jnp.stack([odd, suspicion.barred], axis=1).astype(jnp.int32)
+    tables = flags, fits.rule.coefficients, fits.signature
+    flags, *rest = (split.take(a, suspicion.suspects) for a in tables)
+    odd, barred = flags.T > 0
+    return Facts(odd, barred, rest[0], rest[1], jnp.any(odd & ~barred))
+
+
+def no_pardon(facts: Facts) -> Pardon:
+    """What `pardon` gives if it is not `needed`."""
+    (rows, width), dtype = facts.signatures.shape, facts.signatures.dtype
+    return Pardon(constant(rows, False, bool), constant((min(_WITNESSES, rows), width), 0, dtype))
 
 
 @stage(heavy=True)
-def pardon(
-    model: Model,
-    sample: tuple[Array, Array],
-    suspects: tuple[Array, Array],
-    facts: tuple[Array, ...],
-    least: Array,
-    most: Array,
-) -> Pardon:
-    """Which `suspects` are rare materials, if X has from `least` to `most` anchors.
-
-    The `sample` and the `suspects` are whole rows, each with its mask of observed entries.
-    """
-    (rows, seen), (odd, barred, coefficients, signatures) = suspects, facts
+def pardon(model: Model, rows: Array, seen: Array, facts: Facts, k: Array) -> Pardon:
+    """Which of the suspects, given as whole `rows`, are rare materials, if X has k anchors."""
+    odd, barred, coefficients, signatures, _ = facts
     company = find_company(rows, _residuals(model, rows, seen, coefficients), odd, barred)
 
     # With anchors to spare, a few lone rows cost no material, and may well be one.
-    lone, room = odd & ~company.stuck & ~company.vouched, least - model.rank
+    lone, room = odd & ~company.stuck & ~company.vouched, k - model.rank
     spared = company.vouched | (lone & (count(lone) <= room))
 
     vouched = company.vouched & odd
@@ -156,12 +161,7 @@ def pardon(
     known = (inner(signatures, signatures) > _SAME_SIGNATURE) & earlier & vouched[None, :]
     new = (vouched & ~jnp.any(known, axis=1)).astype(rows.dtype)
     new, first = lax.top_k(new, min(_WITNESSES, len(rows)))
-
-    rows, seen = (jnp.concatenate(pair) for pair in zip(sample, suspects, strict=True))
-    exact, fill = has_rank(rows, most), find_fill(rows, seen)
-    fill = jnp.where(jnp.isnan(model.fill), fill, model.fill)
-    marker = _marker(rows, seen, fill)
-    return Pardon(spared, signatures[first] * new[:, None], exact, marker)
+    return Pardon(spared, signatures[first] * new[:, None])
 
 
 def _residuals(model: Model, rows: Array, seen: Array, coefficients: Array) -> Residuals:
@@ -174,34 +174,30 @@ def _residuals(model: Model, rows: Array, seen: Array, coefficients: Array) -> R
     return Residuals(reject(white, model.basis), robust, stiff)
 
 
-def _marker(rows: Array, seen: Array, fill: Array) -> Array:
-    """A value that stands apart, or else the one of which most rows are full."""
-    ties = find_ties(rows, seen)
-    votes = count((ties.top[:, None] == ties.top[None, :]) & ties.flat[None, :])
-    flat = jnp.where(jnp.max(votes) > 2, ties.top[argmax(votes)], jnp.nan)
-    return jnp.where(jnp.isnan(fill[1]), jnp.where(jnp.isnan(fill[0]), flat, fill[0]), fill[1])
-
-
 @stage("split")
 def decide(
     fits: RowFits,
     model: Model,
     suspicion: Suspicion,
     pardon: Pardon,
+    exact: Array,
     mask: Array | None,
     split: Split,
 ) -> Verdict:
-    """Extend the `pardon` to all rows, of which `mask` shows some."""
+    """Extend the `pardon` to all rows, of which `mask` shows some.
+
+    If the rows that were read are `exact`ly spanned by k of them, only rows of fill are faulty.
+    """
     spared = jnp.max(inner(fits.signature, pardon.witnesses), axis=1) > _SAME_SIGNATURE
     spared &= ~suspicion.barred
     places = split.local(suspicion.suspects, len(spared))
-    spared = spared.at[places].set(pardon.spared, mode="drop") | pardon.exact
+    spared = spared.at[places].set(pardon.spared, mode="drop") | exact
 
     dropped = (suspicion.unfit & ~spared) | ((fits.fills >= fits.entries) & (fits.fills > 0))
     flawed = suspicion.flawed & ~spared
-    fill = jnp.where(pardon.exact, jnp.nan, model.fill)
-    mended = (flawed | ((fits.fills > 0) & ~pardon.exact)) & ~dropped
-    gains = jnp.where(pardon.exact | ~model.valid, 1, model.gains)
+    fill = jnp.where(exact, jnp.nan, model.fill)
+    mended = (flawed | ((fits.fills > 0) & ~exact)) & ~dropped
+    gains = jnp.where(exact | ~model.valid, 1, model.gains)
     rows = fits.rule._replace(limit=jnp.where(flawed, fits.rule.limit, jnp.inf))
     columns = ColumnRule(
         model.spectra, jnp.where(model.free, jnp.inf, nonzero(model.noise)), gains, fill
@@ -209,5 +205,4 @@ def decide(
     idle = ~split.any(mended) & jnp.all(gains == 1) & jnp.all(jnp.isnan(fill))
     clean = idle & ~split.any(dropped)
     kept = ~dropped if mask is None else mask & ~dropped
-    marker = jnp.where(clean, jnp.nan, pardon.marker)
-    return Verdict(dropped, mended, kept, rows, columns, idle, clean, marker)
+    return Verdict(dropped, mended, kept, rows, columns, idle, clean)

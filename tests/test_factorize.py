@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import optax
@@ -139,6 +141,25 @@ def test_count_of_tissues(real):
     assert [qimch.choose_k(jax.random.key(seed), X).k for seed in range(8)] == [5] * 8
 
 
+@pytest.mark.parametrize(("name", "k"), [("samson", 3), ("jasper", 4), ("rat_tissues", 3)])
+def test_the_count_on_real_data_does_not_move_with_max_k(real, name, k):
+    counts = {int(qimch.choose_k(KEY, real(name)["X"], most).k) for most in (8, 20)}
+    assert len(counts) == 1 and abs(counts.pop() - k) <= 1
+
+
+def test_variation_that_fades_into_white_noise_is_not_counted(real):
+    X = noisy(np.random.default_rng(0), real("samson")["X"].astype(np.float32), 0.1)
+    choice = qimch.choose_k(KEY, X)
+    assert choice.k == 3 and not choice.clear
+
+
+def test_averaging_does_not_climb_from_marker_genes_into_the_bulk(real):
+    data = real("rat_tissues")
+    for seed in range(4):
+        basis = qimch.factorize(jax.random.key(seed), data["X"].T, 3).basis
+        assert spectral_angle(basis, data["proportions"].T) < 12
+
+
 @pytest.fixture(scope="module")
 def impure():
     rng = np.random.default_rng(0)
@@ -153,6 +174,15 @@ def test_refine_halves_the_angle_without_pure_rows(impure):
     assert spectral_angle(result.basis, basis) < 0.5 * spectral_angle(start.basis, basis)
     assert result.residual == pytest.approx(misfit(X, result), rel=1e-3)
     assert (result.weights >= 0).all() and (result.basis >= 0).all()
+
+
+def test_the_weight_of_the_volume_is_the_same_at_any_width(impure):
+    X, _, start = impure
+    wide = dataclasses.replace(start, basis=np.repeat(start.basis, 50, axis=1))
+    narrow = qimch.refine(X, start, volume=1.0).basis
+    result = qimch.refine(np.repeat(X, 50, axis=1), wide, volume=1.0).basis[:, ::50]
+    unweighted = qimch.refine(X, start).basis
+    assert spectral_angle(result, narrow) < 0.2 * spectral_angle(unweighted, narrow)
 
 
 def test_refine_lowers_the_divergence(impure):

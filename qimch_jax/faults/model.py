@@ -198,7 +198,7 @@ def _step(sample: _Sample, k: Array, number: Array, last: _Fit) -> _Fit:
     rank = count(values**2 > edge)
     # The weakest materials may not show in a sample. They come last, when the faults are clipped.
     least = jnp.where(2 * number >= _STEPS, k, 1)
-    most = jnp.minimum(sample.height, sample.width) // 3
+    most = jnp.minimum(sample.height // 3, sample.width // 2)
     used = (order < jnp.maximum(jnp.minimum(rank, most), least)) & (values > 1e-6 * values[0])
     right = jnp.where(used[:, None], dot(rotation, frame), 0)
     fitted = dot(left * (values[None, :] * rows[:, None]), right * columns[None, :])

@@ -89,7 +89,7 @@ def suspect(
     flawed = (fits.faults > 0) & model.valid
     # First come those that may be a rare material, and last the sound ones that may hold it.
     barred = blank | fits.plateau | backward | (riddled & (fits.fills > 0))
-    rank = jnp.where(barred, 1, jnp.where(unfit, 3, 2)) * (unfit | flawed)
+    rank = jnp.where(unfit | flawed, jnp.where(barred, 1, jnp.where(unfit, 3, 2)), 0)
     scores = rank.astype(excess.dtype) + 1 - 1 / (1 + finite(excess))
     return Suspicion(unfit, flawed, barred, top_rows(scores, size, split))
 

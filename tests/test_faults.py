@@ -105,6 +105,15 @@ def test_flagged_rows_have_weights_and_residuals_as_any_other():
     assert result.residual == pytest.approx(total, rel=1e-3)
 
 
+@pytest.mark.parametrize("value", [np.finfo(np.float32).min, 9.96921e36])
+def test_fill_whose_norm_overflows(value):
+    X, basis, _, others = scene(0)
+    X[others[:1000]] = value
+    result = qimch.factorize(KEY, X, FEW)
+    assert spectral_angle(result.basis, basis) < 0.5 and result.status == Status.APPROXIMATE
+    assert np.isfinite(result.weights).all() and 0.1 < result.residual <= 1
+
+
 def test_a_spike_in_the_only_pure_row_is_mended():
     for seed in range(3):
         X, anchors = standard(seed)

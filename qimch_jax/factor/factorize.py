@@ -115,10 +115,9 @@ def factorize(
         fit = _weigh_in_hull(matrix, basis, anchors)
     else:
         fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
-    if not is_traced(fit.residual) and not np.isfinite(fit.residual):
-        raise_nonfinite("X", matrix, missing=missing)  # in a row that the method did not read
-
     result = _report(solution, basis, anchors, fit, task.faults, own=task.Y is None)
+    if not is_traced(result.residual) and not np.isfinite(result.residual):
+        raise_nonfinite("X", matrix, missing=missing)  # in a row that the method did not read
     return _crop(result, pool.origins, task.layout, task.k) if isinstance(pool, Padded) else result
 
 
@@ -163,8 +162,21 @@ def _report(
         if own:
             flags &= jnp.all(arange(len(flags))[:, None] != anchors[None, :], axis=1)
         outliers = flags.reshape(outliers.shape)
+        fit = _without_overflow(fit, outliers)
     status = _status(solution, fit)
     return Factorization(basis, fit.weights, anchors, fit.residual, status, outliers, fit.distances)
+
+
+def _without_overflow(fit: Weighing, outliers: Array) -> Weighing:
+    """A common fill is the type's largest value. Such a row cannot be fitted, and is all of ‖X‖."""
+    lost = ~jnp.isfinite(fit.distances)
+    huge = lost & outliers
+    return Weighing(
+        weights=jnp.where(huge[..., None], 0, fit.weights),
+        converged=fit.converged | huge,
+        residual=jnp.where(jnp.any(huge) & jnp.all(huge == lost), 1, fit.residual),
+        distances=jnp.where(huge, jnp.inf, fit.distances),
+    )
 
 
 def _status(solution: Solution, fit: Weighing) -> Array:

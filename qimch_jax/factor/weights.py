@@ -173,7 +173,7 @@ def _weigh_observed(matrix: Gapped, basis: Array, sum_to_one: bool, may_refit: b
 
 @stage("leading", "split")
 def _observed_weighing(fit: ObservedFit, leading: tuple[int, ...], split: Split) -> Weighing:
-    missed, total = norms(split.gather(norms(jnp.stack([fit.distances, fit.lengths]))).T)
+    missed, total = _totals(split, fit.distances, fit.lengths)
     weights, converged = fit.weights.reshape(*leading, -1), fit.converged.reshape(leading)
     return Weighing(weights, converged, missed / nonzero(total), fit.distances.reshape(leading))
 
@@ -190,12 +190,18 @@ def _weighing(
     """`rows` are coordinates in the basis's span, and `off` their distances from it."""
     share, distances = jnp.zeros((), rows.dtype), hide(mask, fit.distances)
     if off is not None:
-        parts = norms(jnp.stack([off, distances, norms(rows)]))
         distances = jnp.hypot(off, distances)
-        off, missed, inside = norms(split.gather(parts).T)
-        share = jnp.hypot(off, missed) / nonzero(jnp.hypot(off, inside))
+        missed, total = _totals(split, distances, jnp.hypot(off, norms(rows)))
+        share = missed / nonzero(total)
     weights = hide(mask, fit.weights).reshape(*leading, -1)
     return Weighing(weights, fit.converged.reshape(leading), share, distances.reshape(leading))
+
+
+def _totals(split: Split, *lengths: Array) -> Array:
+    """The norm of each of `lengths` over all shards, in a unit in which none overflows."""
+    stacked = jnp.stack(lengths)
+    unit = lax.stop_gradient(split.max(peak(finite(stacked))))
+    return norms(split.gather(norms(stacked * (1 / unit))).T)
 
 
 def _with_derivative(

@@ -38,11 +38,13 @@ def spa_jax(X: Array, k: int) -> Array:
 
 def vca(X: np.ndarray, k: int, seed: int) -> np.ndarray:
     """Vertex component analysis (Nascimento and Bioucas-Dias, 2005), with its test of the SNR."""
-    X = X.astype(np.float64)
+    X, columns = X.astype(np.float64), X.shape[1]
+    if columns > len(X):  # the same rows in their own span, which spares a huge covariance
+        X = np.linalg.qr(X.T, mode="r").T
     mean, power = X.mean(axis=0), np.mean(np.sum(X**2, axis=1))
     variances, axes = np.linalg.eigh(np.cov(X.T, bias=True))
     signal = variances[-k:].sum() + mean @ mean
-    ratio = (signal - k / X.shape[1] * power) / max(power - signal, 1e-30)
+    ratio = (signal - k / columns * power) / max(power - signal, 1e-30)
     if ratio > 10**1.5 * k:
         points = X @ np.linalg.eigh(X.T @ X)[1][:, -k:]
         points /= (points @ points.mean(axis=0))[:, None]

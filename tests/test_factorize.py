@@ -59,6 +59,18 @@ def test_a_silent_row_does_not_take_the_place_of_a_material():
         assert spectral_angle(result.basis, basis) < 4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_common_mixture_does_not_take_the_place_of_a_rare_material(seed):
+    """Mixing is seldom quite linear, so the middle of an edge can bow out of the cone."""
+    rng = np.random.default_rng(seed)
+    basis = rng.random((4, 40))
+    basis[3] = 0.6 * basis[2] + 0.4 * basis[3]
+    X, middle = basis[rng.choice(4, 3000, p=[0.33, 0.33, 0.32, 0.02])], basis[:2].mean(axis=0)
+    X[rng.random(len(X)) < 0.4] = middle + 0.09 * (middle - basis[2])
+    X = (X + rng.normal(0, 0.01, X.shape)).astype(np.float32)
+    assert spectral_angle(qimch.factorize(KEY, X, 4).basis, basis) < 1
+
+
 def test_averaging_takes_no_mixture_into_a_pure_triplicate():
     rng = np.random.default_rng(0)
     basis = rng.random((3, M))

@@ -43,6 +43,9 @@ _HANDICAP = 0.9  # the share of the loss that an exchange may leave
 # A newcomer must stand outside the others' cone by this share of what the leaver does. Otherwise
 # it is a mixture, which lowers the loss only because mixtures are common.
 _OUTSIDE = 0.25
+# So is one whose distance from that cone is under this share of its distance from the nearest
+# anchor: it lies along a face. It may replace only a leaver that stands out this many times less.
+_SHARP, _FARTHER = 1 / 3, 2.0
 _FAINT = 0.25  # of the mean length of its neighbours
 _DROPS = 8  # anchors that are tried in one round
 
@@ -178,10 +181,23 @@ def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array]
     best = argmax(jnp.where(centers.lengths[slots] > 0, -losses[:-1], -jnp.inf))
     slot, before, after = slots[best], losses[-1], losses[best]
 
-    # The newcomer is measured within the span, where a mixture's noise does not set it apart.
-    newcomer = rough_nnls(leading(rays, k), leading(own[-1:], k), allowed[-1])[1][0]
     better = (after < _HANDICAP * before) & (before - after > LEAST_GAIN * jnp.sum(rows * rows))
-    return slot, better & (squares(newcomer) > _OUTSIDE**2 * missed[best, slot] / copies)
+    return slot, better & _is_vertex(centers, slot, missed[best, slot] / copies, k)
+
+
+def _is_vertex(centers: Points, slot: Array, lost: Array, k: Array) -> Array:
+    """Whether the last centre is no mixture. Without `slot`, that one's squared misfit is `lost`.
+
+    It is measured within the span, where a mixture's noise does not set it apart.
+    """
+    rays, order = leading(centers.directions, k), arange(len(centers.lengths))
+    old = (order < len(order) - 1) & (centers.lengths > 0)
+    staying = old & (order != slot)
+    allowed = jnp.stack([old, staying])[:, None, :]
+    off_old, off_staying = squares(rough_nnls(rays, rays[None, -1:], allowed)[1])[:, 0]
+    nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
+    share = jnp.where(off_staying > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
+    return off_old * centers.lengths[-1] ** 2 > share**2 * lost
 
 
 def _shortlist(rows: Array, rays: Array) -> Array:

@@ -392,6 +392,26 @@ def test_real_scenes_with_faults(real, name, limits):
         assert np.median(angles) < limit, fault.__name__
 
 
+def test_clipped_rows_are_dropped_even_if_the_model_fits_them():
+    """Smooth spectra that vary in many smooth ways span their own clipped copies."""
+    rng, bands = np.random.default_rng(0), np.linspace(0, 1, M)
+    bumps = np.exp(-(((bands[None, :] - np.linspace(0, 1, 14)[:, None]) / 0.1) ** 2))
+    basis = 0.2 + np.stack([bands, 1 - bands, np.sin(np.pi * bands), np.cos(np.pi * bands) ** 2])
+    X = plant(rng, basis, concentration=0.2)[0] + rng.normal(0, 0.01, (N, 14)) @ bumps
+    X = (X + rng.normal(0, 0.003, X.shape)).astype(np.float32)
+    rows = rng.choice(N, 20, replace=False)
+    X[rows] = np.minimum(3 * X[rows], 1.8)
+    clipped = np.flatnonzero((np.float32(1.8) == X).mean(axis=1) >= 1 / 4)
+    assert len(clipped) > 10
+    assert set(clipped) <= flagged(qimch.factorize(KEY, X, FEW)) <= set(rows)
+
+
+def test_rows_with_much_fill_are_mended_and_not_taken_for_clipped():
+    X, basis, *_ = scene(0)
+    X[np.random.default_rng(0).random(X.shape) < 0.25] = 65535
+    assert spectral_angle(qimch.factorize(KEY, X, FEW).basis, basis) < 2
+
+
 def test_a_smooth_target_in_a_real_scene_stays(real):
     X, rng = real("samson")["X"].astype(np.float32), np.random.default_rng(0)
     paint = 0.5 * X.max() * np.exp(-(((np.arange(156) - 40) / 18) ** 2))

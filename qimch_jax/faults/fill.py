@@ -16,6 +16,8 @@ _FAR = 4.0  # times the size of the other entries
 _REPEATS = 4  # entries that must hold a value for it to be fill
 _MAJORITY = 2  # times the number of other entries that are anywhere near it
 _FLAT_ENTRIES, _PLATEAU_ENTRIES = 8, 3  # fewer tie by chance
+_WIDE = 8  # one in so many of a row's entries
+_BRIGHTEST = 20  # one in so many rows; not the one brightest, which may hold a spike
 
 
 class Ties(NamedTuple):
@@ -24,6 +26,7 @@ class Ties(NamedTuple):
     flat: Array  # whether all of its observed entries are equal
     plateau: Array  # whether several of them equal its largest, which is not zero
     top: Array  # that largest entry
+    wide: Array  # whether the plateau takes up too much of the row to be chance
 
 
 def find_ties(rows: Array, seen: Array) -> Ties:
@@ -31,7 +34,14 @@ def find_ties(rows: Array, seen: Array) -> Ties:
     top = jnp.max(jnp.where(seen, rows, -jnp.inf), axis=1)
     ties, entries = count(seen & (rows == top[:, None])), count(seen)
     flat = (ties == entries) & (entries >= _FLAT_ENTRIES)
-    return Ties(flat, (ties >= _PLATEAU_ENTRIES) & (top != 0), top)
+    plateau = (ties >= _PLATEAU_ENTRIES) & (top != 0)
+    return Ties(flat, plateau, top, plateau & (ties >= _FLAT_ENTRIES) & (ties * _WIDE >= entries))
+
+
+def find_ceiling(ties: Ties, usable: Array) -> Array:
+    """A level that few of the `usable` rows pass. A wide plateau there is saturation."""
+    highest = jnp.sort(jnp.where(usable, -ties.top, jnp.inf))
+    return -highest[count(usable) // _BRIGHTEST]
 
 
 @stage(heavy=True)

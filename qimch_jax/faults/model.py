@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.faults.fill import find_ties
+from qimch_jax.faults.fill import find_ceiling, find_ties
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -60,6 +60,7 @@ class Model(NamedTuple):
     rank: Array  # the directions that stand above the noise
     relative: Array  # the noise of a typical row, as a share of its length
     plateaus: Array  # whether sound rows have a plateau too
+    ceiling: Array  # from this height on, a wide plateau is saturation
     valid: Array  # whether there are rows and columns enough to judge any by the rest
 
 
@@ -79,8 +80,9 @@ class _Sample(NamedTuple):
     seen: Array  # (s, m), whether it was observed, too
     height: Array
     width: Array
-    rare_zeros: Array  # this and the next as in `Model`
+    rare_zeros: Array  # this and the rest as in `Model`
     plateaus: Array
+    ceiling: Array
 
 
 def typical_size(values: Array, counted: Array) -> Array:
@@ -146,6 +148,7 @@ def fit_model(
         rank=fit.rank,
         relative=relative,
         plateaus=sample.plateaus,
+        ceiling=sample.ceiling,
         valid=valid,
     )
 
@@ -179,7 +182,8 @@ def _prepare(rows: Array, seen: Array, fill: Array) -> _Sample:
     live = jnp.any(seen, axis=0)
     known = usable[:, None] & live[None, :] & ~wrong
     values = finite(jnp.where(known, rows * (1 / nonzero(sizes))[:, None], 0))
-    return _Sample(values, known, seen, count(usable), count(live), rare_zeros, plateaus)
+    ceiling = jnp.where(plateaus, jnp.inf, find_ceiling(ties, usable))
+    return _Sample(values, known, seen, count(usable), count(live), rare_zeros, plateaus, ceiling)
 
 
 def _step(sample: _Sample, k: Array, number: Array, last: _Fit) -> _Fit:

@@ -33,7 +33,7 @@ class RowFits(NamedTuple):
     fills: Array  # the number that hold a value of fill
     entries: Array  # the number that were observed
     signature: Array  # (rows, p), the direction of its residual with all faults in it
-    flat: Array
+    flat: Array  # whether it is constant, or much of it is clipped
     plateau: Array
 
 
@@ -108,7 +108,10 @@ def fit_block(model: Model, block: Array, seen: Array) -> tuple[RowFits, None]:
 
     fits = fori_loop(0, -(-count(doubtful) // size), refit, fits)
     ties = find_ties(block, seen & (model.noise > 0)[None, :])
-    return fits._replace(flat=ties.flat, plateau=ties.plateau & ~model.plateaus), None
+    # A model with many directions can fit a clipped row, which then passes for an extreme one.
+    clipped = ties.wide & (ties.top >= model.ceiling) & ~is_fill(ties.top, model.fill)
+    flat = ties.flat | (clipped & model.valid)
+    return fits._replace(flat=flat, plateau=ties.plateau & ~model.plateaus), None
 
 
 @jax.jit

@@ -49,8 +49,9 @@ def cond(needed: Array, body: Callable[[T], T], state: T) -> T:
 
 
 def either(first: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`lax.cond`, for branches that read the same arrays and so have results of one type."""
-    return lax.cond(first, if_true, if_false)
+    """`lax.cond`, for branches that take no state."""
+    cast: Callable[[Any], Any] = _caster(lambda _: (first, if_true(), if_false()), None)
+    return lax.cond(first, lambda: cast(if_true()), lambda: cast(if_false()))
 
 
 def _caster(one_step: Callable[[T], Any], state: T) -> Callable[[T], T]:

@@ -93,13 +93,14 @@ def find_basis(
     moved = transform.of(matrix)
     fixed = lax.stop_gradient(moved) if is_traced(moved) else moved
     slots, shape = len(anchors), bucket_shape(matrix.shape)
-    size = max(_SAMPLE_ROWS, bucket(4 * bucket_slots(slots) + 16))
+    room = bucket_slots(slots)  # so that the sample is the same, padded or not
+    size = max(_SAMPLE_ROWS, bucket(4 * room + 16))
     size = min(sharp_sample_size(shape, slots), size)
-    counted = size + slots * max(size // _SAMPLE_SHARE, 1)
+    counted = size + room * max(size // _SAMPLE_SHARE, 1)
     shapes = {"sample": (size,), "start": (counted,), "swaps": (ROUNDS, DRAWS)}
     words = draw(key, ZERO - 2, shapes, {}, matrix.dtype)
     rows = _with_anchors(spread_rows(fixed, words["sample"]), anchors, size)
-    sample = agree(_describe(rows, fixed.take(rows), words["start"], k, slots))
+    sample = agree(_describe(rows, fixed.take(rows), words["start"], k, room))
     principal = sample.principal
 
     if exchanges is not None:
@@ -129,7 +130,8 @@ def _both(one: Array, other: Array) -> Array:
 
 @stage("size")
 def _with_anchors(drawn: Array, anchors: Array, size: int) -> Array:
-    """The anchors, and then `size` drawn rows, with -1 for those that are anchors."""
+    """The anchors in rounded slots, and then `size` drawn rows, with -1 for any anchor."""
+    anchors = jnp.pad(anchors, (0, bucket_slots(len(anchors)) - len(anchors)), constant_values=-1)
     drawn = jnp.pad(drawn, (0, size - len(drawn)), constant_values=-1)
     again = jnp.any(drawn[:, None] == anchors[None, :], axis=1)
     return jnp.concatenate([anchors, jnp.where(again, -1, drawn)])
@@ -137,7 +139,7 @@ def _with_anchors(drawn: Array, anchors: Array, size: int) -> Array:
 
 @stage("slots", heavy=True)
 def _describe(rows: Array, values: Array, words: Array, k: Array, slots: int) -> _Sample:
-    size, tolerance = bucket_slots(slots) + OVERSAMPLING, default_tolerance(values.dtype)
+    size, tolerance = slots + OVERSAMPLING, default_tolerance(values.dtype)
     values = finite(values)
     copies = [values[:slots]] * ((len(words) - len(values)) // slots)
     principal = principal_directions(jnp.concatenate([values, *copies]), words, k, size, tolerance)
@@ -146,12 +148,14 @@ def _describe(rows: Array, values: Array, words: Array, k: Array, slots: int) ->
 
 
 def _exchange(sample: _Sample, words: Array, k: Array, anchors: Array) -> Array:
-    pool = make_pool(sample.coordinates, sample.off, k, sample.principal.columns, len(anchors))
+    room = bucket_slots(len(anchors))
+    pool = make_pool(sample.coordinates, sample.off, k, sample.principal.columns, room)
     return _renumber(sample.rows, exchange(*pool, words), anchors)
 
 
 @stage()
 def _renumber(rows: Array, places: Array, anchors: Array) -> Array:
+    places = places[: len(anchors)]
     return jnp.where(places >= 0, rows[places], anchors)
 
 

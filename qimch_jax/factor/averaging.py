@@ -99,12 +99,12 @@ def find_basis(
     counted = size + room * max(size // _SAMPLE_SHARE, 1)
     shapes = {"sample": (size,), "start": (counted,), "swaps": (ROUNDS, DRAWS)}
     words = draw(key, ZERO - 2, shapes, {}, matrix.dtype)
-    rows = _with_anchors(spread_rows(fixed, words["sample"]), anchors, size)
+    rows = _with_anchors(spread_rows(fixed, words["sample"]), anchors, room, size)
     sample = agree(_describe(rows, fixed.take(rows), words["start"], k, room))
     principal = sample.principal
 
     if exchanges is not None:
-        swap = partial(_exchange, sample, words["swaps"], k)
+        swap = partial(_exchange, sample, words["swaps"], k, room)
         anchors = agree(when(_both(principal.noisy, exchanges), swap, anchors))
     given = matrix.take(anchors)
     if not average:
@@ -128,10 +128,10 @@ def _both(one: Array, other: Array) -> Array:
     return one & other
 
 
-@stage("size")
-def _with_anchors(drawn: Array, anchors: Array, size: int) -> Array:
-    """The anchors in rounded slots, and then `size` drawn rows, with -1 for any anchor."""
-    anchors = jnp.pad(anchors, (0, bucket_slots(len(anchors)) - len(anchors)), constant_values=-1)
+@stage("slots", "size")
+def _with_anchors(drawn: Array, anchors: Array, slots: int, size: int) -> Array:
+    """The anchors in so many `slots`, and then `size` drawn rows, with -1 for any anchor."""
+    anchors = jnp.pad(anchors, (0, slots - len(anchors)), constant_values=-1)
     drawn = jnp.pad(drawn, (0, size - len(drawn)), constant_values=-1)
     again = jnp.any(drawn[:, None] == anchors[None, :], axis=1)
     return jnp.concatenate([anchors, jnp.where(again, -1, drawn)])
@@ -147,9 +147,8 @@ def _describe(rows: Array, values: Array, words: Array, k: Array, slots: int) ->
     return _Sample(rows, coordinates, norms(values - dot(coordinates, principal.basis)), principal)
 
 
-def _exchange(sample: _Sample, words: Array, k: Array, anchors: Array) -> Array:
-    room = bucket_slots(len(anchors))
-    pool = make_pool(sample.coordinates, sample.off, k, sample.principal.columns, room)
+def _exchange(sample: _Sample, words: Array, k: Array, slots: int, anchors: Array) -> Array:
+    pool = make_pool(sample.coordinates, sample.off, k, sample.principal.columns, slots)
     return _renumber(sample.rows, exchange(*pool, words), anchors)
 
 

@@ -292,18 +292,43 @@ def test_sparse_storage_of_a_full_matrix(dirty):
     check(qimch.factorize(KEY, scipy.sparse.csr_array(dirty[0]), FEW), dirty)
 
 
-def test_a_spike_in_a_matrix_that_is_mostly_zero():
-    rng = np.random.default_rng(0)
+def mostly_zero(rng):
+    """Rows that each mix two of eight disjoint bands, and those bands."""
     basis = np.kron(np.eye(8), np.ones(30)) * (0.5 + rng.random((8, 240)))
     shares = (
         np.eye(8)[rng.integers(8, size=N)]
         + np.eye(8)[rng.integers(8, size=N)] * rng.random((N, 1)) ** 4
     )
     X = (shares @ basis * (1 + 0.01 * rng.normal(size=(N, 240)))).astype(np.float32)
+    return X, basis
+
+
+def test_a_spike_in_a_matrix_that_is_mostly_zero():
+    rng = np.random.default_rng(0)
+    X, basis = mostly_zero(rng)
     rows = rng.choice(N, 5, replace=False)
     X[rows, rng.integers(240, size=5)] = 100
     result = qimch.factorize(KEY, scipy.sparse.csr_array(X), 8)
     assert spectral_angle(result.basis, basis) < 1 and flagged(result) == set(rows)
+
+
+def test_clipped_rows_in_a_matrix_that_is_mostly_zero_do_not_vouch_for_each_other():
+    rng = np.random.default_rng(0)
+    X, basis = mostly_zero(rng)
+    rows = np.flatnonzero(X[:, 0] * X[:, -1])[:20]
+    X[rows] = np.minimum(1e4 * X[rows], 3)
+    result = qimch.factorize(KEY, scipy.sparse.csr_array(X), 8)
+    assert spectral_angle(result.basis, basis) < 1 and flagged(result) == set(rows)
+
+
+def test_empty_rows_of_a_sparse_matrix_are_no_vertex_of_a_hull():
+    X, _ = mostly_zero(np.random.default_rng(0))
+    X[5::10] = 0
+    with pytest.warns(UserWarning, match="missing=0;"):
+        solution = qimch.solve(
+            KEY, scipy.sparse.csr_array(X), None, 8, sum_to_one=True, robust=True
+        )
+    assert X[solution.anchors].any(axis=1).all()
 
 
 def test_a_large_matrix_under_jit_is_mended_as_it_is_read(dirty, monkeypatch):
@@ -408,8 +433,10 @@ def test_clipped_rows_are_dropped_even_if_the_model_fits_them():
 
 def test_rows_with_much_fill_are_mended_and_not_taken_for_clipped():
     X, basis, *_ = scene(0)
-    X[np.random.default_rng(0).random(X.shape) < 0.25] = 65535
-    assert spectral_angle(qimch.factorize(KEY, X, FEW).basis, basis) < 2
+    filled = np.random.default_rng(0).random(X.shape).argsort(axis=1) < M // 4
+    result = qimch.factorize(KEY, np.where(filled, 65535, X), FEW)
+    assert spectral_angle(result.basis, basis) < 2
+    assert flagged(result) == set(range(N)) - found(result) and len(found(result)) == FEW
 
 
 def test_a_smooth_target_in_a_real_scene_stays(real):

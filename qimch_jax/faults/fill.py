@@ -32,7 +32,11 @@ class Ties(NamedTuple):
 def find_ties(rows: Array, seen: Array) -> Ties:
     """Of the entries that are `seen`."""
     top = jnp.max(jnp.where(seen, rows, -jnp.inf), axis=1)
-    ties, entries = count(seen & (rows == top[:, None])), count(seen)
+    return judge_ties(top, count(seen & (rows == top[:, None])), count(seen))
+
+
+def judge_ties(top: Array, ties: Array, entries: Array) -> Ties:
+    """For rows with so many observed `entries`, of which so many `ties` equal the largest."""
     flat = (ties == entries) & (entries >= _FLAT_ENTRIES)
     plateau = (ties >= _PLATEAU_ENTRIES) & (top != 0)
     return Ties(flat, plateau, top, plateau & (ties >= _FLAT_ENTRIES) & (ties * _WIDE >= entries))

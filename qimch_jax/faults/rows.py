@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.faults.fill import find_ties
+from qimch_jax.faults.fill import Ties, find_ties, judge_ties
 from qimch_jax.faults.model import LEAST_FAULT, Model, from_roots
 from qimch_jax.linalg.products import arange, count, dot, finite, inner, nonzero, normalize, squares
 from qimch_jax.matrix.mended import RowRule, is_faulty, is_fill
@@ -33,8 +33,8 @@ class RowFits(NamedTuple):
     fills: Array  # the number that hold a value of fill
     entries: Array  # the number that were observed
     signature: Array  # (rows, p), the direction of its residual with all faults in it
-    flat: Array  # whether it is constant, or much of it is clipped
-    plateau: Array
+    unmeasured: Array  # whether it is constant, or much of it is clipped
+    plateau: Array  # whether it has one at its maximum, unlike sound rows
 
 
 class _Block(NamedTuple):
@@ -91,6 +91,15 @@ class _Stored(NamedTuple):
             squares(coefficients) - self.total(jnp.where(self.seen, fit * fit, 0)), 0
         )
 
+    def ties(self, columns: Array, entries: Array) -> Ties:
+        """In these `columns`, where each row has so many `entries`, stored or zero."""
+        stored = self.seen & self.of_column(columns)
+        values, zeros = jnp.where(stored, self.values, -jnp.inf), entries - self.total(stored)
+        top = jax.ops.segment_max(values, self.matrix.rows, len(entries), indices_are_sorted=True)
+        top = jnp.where(zeros > 0, jnp.maximum(top, 0), top)
+        ties = jnp.where(top == 0, zeros, self.total(stored & (values == self.of_row(top))))
+        return judge_ties(top, ties, entries)
+
 
 def fit_block(model: Model, block: Array, seen: Array) -> tuple[RowFits, None]:
     """A step of a sweep. Only the rows with a doubtful entry pay for more than least squares."""
@@ -107,11 +116,7 @@ def fit_block(model: Model, block: Array, seen: Array) -> tuple[RowFits, None]:
         return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), fits, better)
 
     fits = fori_loop(0, -(-count(doubtful) // size), refit, fits)
-    ties = find_ties(block, seen & (model.noise > 0)[None, :])
-    # A model with many directions can fit a clipped row, which then passes for an extreme one.
-    clipped = ties.wide & (ties.top >= model.ceiling) & ~is_fill(ties.top, model.fill)
-    flat = ties.flat | (clipped & model.valid)
-    return fits._replace(flat=flat, plateau=ties.plateau & ~model.plateaus), None
+    return _with_ties(model, fits, find_ties(block, seen & (model.noise > 0)[None, :])), None
 
 
 @jax.jit
@@ -119,8 +124,18 @@ def fit_sparse(model: Model, matrix: Sparse) -> RowFits:
     """In time O(nnz). An entry that is not stored is a sound zero."""
     seen = matrix.values != 0
     seen = seen if matrix.mask is None else seen & matrix.mask[matrix.rows]
-    fits = _fit(model, _Stored(jnp.where(seen, matrix.values, 0), seen, matrix), _STEPS)[0]
-    return fits._replace(entries=jnp.full_like(fits.entries, count(model.noise > 0)))
+    rows = _Stored(jnp.where(seen, matrix.values, 0), seen, matrix)
+    fits = _fit(model, rows, _STEPS)[0]
+    entries = jnp.full_like(fits.entries, count(model.noise > 0))
+    entries = entries if matrix.mask is None else jnp.where(matrix.mask, entries, 0)
+    return _with_ties(model, fits._replace(entries=entries), rows.ties(model.noise > 0, entries))
+
+
+def _with_ties(model: Model, fits: RowFits, ties: Ties) -> RowFits:
+    # A model with many directions can fit a clipped row, which then passes for an extreme one.
+    clipped = ties.wide & (ties.top >= model.ceiling) & ~is_fill(ties.top, model.fill)
+    unmeasured = ties.flat | (clipped & model.valid)
+    return fits._replace(unmeasured=unmeasured, plateau=ties.plateau & ~model.plateaus)
 
 
 def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Array]:
@@ -182,7 +197,7 @@ def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Arr
         fills=fills,
         entries=rows.total(rows.seen & (whitening > 0)).astype(dtype),
         signature=signature,
-        flat=no,
+        unmeasured=no,
         plateau=no,
     )
     return fits, (faults + fills > 0) & (entries > 0)

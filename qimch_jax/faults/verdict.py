@@ -73,7 +73,7 @@ def suspect(
     fits: RowFits, model: Model, sample: Array, size: int, convex: bool, split: Split
 ) -> Suspicion:
     """Hold each row against those of a `sample`, and name the `size` worst."""
-    usable = ~fits.flat & (fits.length > 0) & (fits.misfit < jnp.inf)
+    usable = ~fits.unmeasured & (fits.length > 0) & (fits.misfit < jnp.inf)
     share = (fits.faults + fits.fills) / nonzero(fits.entries)
     lead = fits.rule.coefficients[:, 0] / nonzero(fits.length)
     table = jnp.stack([fits.length, fits.misfit, 1 + share, lead], axis=1)
@@ -84,7 +84,7 @@ def suspect(
     unfit = (excess > 1) | riddled | backward
 
     # A row of zeros is in every cone, but would be a vertex of a hull.
-    blank = (fits.flat & ((fits.length > 0) | (fits.misfit > 0) | convex)) | (share >= 1)
+    blank = (fits.unmeasured & ((fits.length > 0) | (fits.misfit > 0) | convex)) | (share >= 1)
     unfit = ((unfit & model.valid) | blank) & ~jnp.isnan(fits.misfit)
     flawed = (fits.faults > 0) & model.valid
     # First come those that may be a rare material, and last the sound ones that may hold it.

@@ -71,6 +71,14 @@ def test_a_common_mixture_does_not_take_the_place_of_a_rare_material(seed):
     assert spectral_angle(qimch.factorize(KEY, X, 4).basis, basis) < 1
 
 
+def test_noise_on_a_recording_costs_no_note(real):
+    data = real("piano")
+    for seed in range(30):
+        X = noisy(np.random.default_rng([seed, 77]), data["X"], 0.1)
+        basis = qimch.factorize(jax.random.key(seed + 500), X, 3).basis
+        assert spectral_angle(basis, data["endmembers"]) < 6
+
+
 def test_averaging_takes_no_mixture_into_a_pure_triplicate():
     rng = np.random.default_rng(0)
     basis = rng.random((3, M))

@@ -46,7 +46,7 @@ _OUTSIDE = 0.25
 # So is one whose distance from that cone is under this share of its distance from the nearest
 # anchor: it lies along a face. It may replace only a leaver that stands out this many times less.
 _SHARP, _FARTHER = 1 / 3, 2.0
-_FAINT = 0.25  # of the mean length of its neighbours
+_FAINT = 0.25  # of what other rows hold of it
 _DROPS = 8  # anchors that are tried in one round
 
 
@@ -124,7 +124,11 @@ def _propose(pool: Pool, last: _State, words: Array) -> tuple[Array, Points]:
     """A candidate, and the centres with it in their last slot."""
     judges, stride = _judges(pool)
     rays = last.centers.directions * pool.signal[None, :]
-    place = stride * _candidate(judges, rays, words[last.rounds])
+    # A silent anchor can stand in for a material, by subtraction, and so hide that it is missed.
+    weights = rough_nnls(rays, judges, jnp.ones((1, 1), bool))[0]
+    faint = last.centers.lengths < _FAINT * jnp.max(weights, axis=0)
+    silent = faint & jnp.append(pool.points.off[_taken(last)] > 1, False)
+    place = stride * _candidate(judges, jnp.where(silent[:, None], 0, rays), words[last.rounds])
     return place, _put(last.centers, -1, pick(pool.points, place, Split()))
 
 
@@ -132,11 +136,15 @@ def _propose(pool: Pool, last: _State, words: Array) -> tuple[Array, Points]:
 def _decide(pool: Pool, last: _State, place: Array, centers: Points) -> _State:
     rays = centers.directions * pool.signal[None, :]
     slot, better = _least_missed(_judges(pool)[0], centers._replace(directions=rays), pool.k)
-    taken = jnp.where(last.places >= 0, last.places, arange(len(last.places)))
-    better &= jnp.all(taken != place)
+    better &= jnp.all(_taken(last) != place)
     centers = jax.tree.map(lambda a: a.at[slot].set(a[-1]).at[-1].set(0), centers)
     places = jnp.where(better, last.places.at[slot].set(place), last.places)
     return _State(places, centers, last.rounds + 1, better)
+
+
+def _taken(state: _State) -> Array:
+    """The place of each slot's row in the pool."""
+    return jnp.where(state.places >= 0, state.places, arange(len(state.places)))
 
 
 def _judges(pool: Pool) -> tuple[Array, int]:
@@ -197,7 +205,10 @@ def _is_vertex(centers: Points, slot: Array, lost: Array, k: Array) -> Array:
     off_old, off_staying = squares(rough_nnls(rays, rays[None, -1:], allowed)[1])[:, 0]
     nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
     share = jnp.where(off_staying > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
-    return off_old * centers.lengths[-1] ** 2 > share**2 * lost
+    # A silent row can point anywhere, and so widen the cone until it holds a material. But no
+    # mixture holds several times as much of a row as that row itself does.
+    outside = jnp.maximum(off_old / share**2, _FAINT**2 * off_staying)
+    return outside * centers.lengths[-1] ** 2 > lost
 
 
 def _shortlist(rows: Array, rays: Array) -> Array:

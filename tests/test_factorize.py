@@ -71,10 +71,32 @@ def test_a_common_mixture_does_not_take_the_place_of_a_rare_material(seed):
     assert spectral_angle(qimch.factorize(KEY, X, 4).basis, basis) < 1
 
 
-def test_noise_on_a_recording_costs_no_note(real):
+def recording(rng):
+    """Three close notes, one of them played once, that fade between stretches of silence."""
+    bins, time = np.arange(128), np.arange(70)[:, None]
+    partials = np.exp(-((bins - np.outer([7, 7.9, 8.8], range(1, 7))[:, :, None]) ** 2))
+    notes, dull = (decay ** np.arange(6) @ partials for decay in (0.5, 0.2))
+    X = np.zeros((600, 128))
+    for i, j in enumerate(rng.permutation([0, 1, 1, 2, 2, 2, 2])):
+        frames = X[40 + 70 * i : 110 + 70 * i]
+        timbre = notes[j] + time / 300 * (dull[j] - notes[j])
+        frames += np.exp(-time / 40) * timbre * rng.uniform(0.5, 1)
+        frames[:2] += 0.05 * np.exp(-bins / 15) * rng.random((2, 128))
+    return X + 0.2 * np.sqrt(np.mean(X**2)) * rng.normal(size=X.shape), notes
+
+
+def test_a_silent_frame_is_not_exchanged_for_a_note():
+    """Noise that points backward widens the cone until it holds the note that is played once."""
+    for seed in range(30):
+        X, notes = recording(np.random.default_rng(seed))
+        assert spectral_angle(qimch.factorize(jax.random.key(seed), X, 3).basis, notes) < 4
+
+
+@pytest.mark.parametrize("level", [0.1, 0.2])
+def test_noise_on_a_recording_costs_no_note(real, level):
     data = real("piano")
     for seed in range(30):
-        X = noisy(np.random.default_rng([seed, 77]), data["X"], 0.1)
+        X = noisy(np.random.default_rng([seed, 77]), data["X"], level)
         basis = qimch.factorize(jax.random.key(seed + 500), X, 3).basis
         assert spectral_angle(basis, data["endmembers"]) < 6
 

@@ -53,6 +53,7 @@ _DROPS = 8  # anchors that are tried in one round
 class _State(NamedTuple):
     places: Array  # (slots,), in the sample, of the rows that came in; -1 for an anchor that stays
     centers: Points  # (slots + 1,), the last of which is room for the candidate
+    silent: Array  # (slots + 1,)
     rounds: Array
     goes_on: Array
 
@@ -82,7 +83,7 @@ def exchange(pool: Pool, anchors: Points, words: Array) -> Array:
     `words` are (ROUNDS, DRAWS) random ones.
     """
     centers = _shift(pool, anchors)
-    start = _State(_stand_ins(pool.points, anchors, centers, pool.k), centers, ZERO, YES)
+    start = _State(*_begin(pool, anchors, centers), ZERO, YES)
     one_round = partial(_round, pool, words)
     return repeat(lambda s: s.goes_on & (s.rounds < ROUNDS), one_round, start).places
 
@@ -98,6 +99,22 @@ def _shift(pool: Pool, centers: Points) -> Points:
 
 
 @stage()
+def _begin(pool: Pool, anchors: Points, centers: Points) -> tuple[Array, Points, Array]:
+    places = _stand_ins(pool.points, anchors, centers, pool.k)
+    rays = centers.directions * pool.signal[None, :]
+    weights = rough_nnls(rays, _judges(pool)[0], jnp.ones((1, 1), bool))[0]
+    return places, centers, _silent(pool, places, centers, jnp.max(weights, axis=0))
+
+
+def _silent(pool: Pool, places: Array, centers: Points, most: Array) -> Array:
+    """Which centres are mostly noise, and far fainter than the `most` that a row holds of them.
+
+    Such a row can point anywhere, and so widen the cone until it holds a missing material.
+    """
+    noise = jnp.append(pool.points.off[_taken(places)] > 1, False)
+    return noise & (centers.lengths < _FAINT * most)
+
+
 def _stand_ins(sample: Points, anchors: Points, centers: Points, k: Array) -> Array:
     """For an anchor that is extreme only because it is faint, the row nearest its centre; or -1."""
     slots = len(anchors.lengths) - 1
@@ -123,28 +140,29 @@ def _above_noise(sample: Points, anchors: Points, k: Array, columns: Array) -> A
 def _propose(pool: Pool, last: _State, words: Array) -> tuple[Array, Points]:
     """A candidate, and the centres with it in their last slot."""
     judges, stride = _judges(pool)
-    rays = last.centers.directions * pool.signal[None, :]
-    # A silent anchor can stand in for a material, by subtraction, and so hide that it is missed.
-    weights = rough_nnls(rays, judges, jnp.ones((1, 1), bool))[0]
-    faint = last.centers.lengths < _FAINT * jnp.max(weights, axis=0)
-    silent = faint & jnp.append(pool.points.off[_taken(last)] > 1, False)
-    place = stride * _candidate(judges, jnp.where(silent[:, None], 0, rays), words[last.rounds])
+    place = stride * _candidate(judges, _rays(pool, last.centers, last.silent), words[last.rounds])
     return place, _put(last.centers, -1, pick(pool.points, place, Split()))
 
 
 @stage(heavy=True)
 def _decide(pool: Pool, last: _State, place: Array, centers: Points) -> _State:
-    rays = centers.directions * pool.signal[None, :]
-    slot, better = _least_missed(_judges(pool)[0], centers._replace(directions=rays), pool.k)
-    better &= jnp.all(_taken(last) != place)
-    centers = jax.tree.map(lambda a: a.at[slot].set(a[-1]).at[-1].set(0), centers)
-    places = jnp.where(better, last.places.at[slot].set(place), last.places)
-    return _State(places, centers, last.rounds + 1, better)
+    heard = centers._replace(directions=_rays(pool, centers, last.silent))
+    slot, better, most = _least_missed(_judges(pool)[0], heard, pool.k)
+    centers, most = jax.tree.map(lambda a: a.at[slot].set(a[-1]).at[-1].set(0), (centers, most))
+    places = last.places.at[slot].set(place)
+    silent = _silent(pool, places, centers, most) | last.silent.at[slot].set(False)
+    better &= jnp.all(_taken(last.places) != place) & ~silent[slot]
+    return _State(jnp.where(better, places, last.places), centers, silent, last.rounds + 1, better)
 
 
-def _taken(state: _State) -> Array:
+def _rays(pool: Pool, centers: Points, silent: Array) -> Array:
+    """The directions with which the judges are fitted. A silent centre has none."""
+    return jnp.where(silent[:, None], 0, centers.directions * pool.signal[None, :])
+
+
+def _taken(places: Array) -> Array:
     """The place of each slot's row in the pool."""
-    return jnp.where(state.places >= 0, state.places, arange(len(state.places)))
+    return jnp.where(places >= 0, places, arange(len(places)))
 
 
 def _judges(pool: Pool) -> tuple[Array, int]:
@@ -176,21 +194,26 @@ def _candidate(rows: Array, rays: Array, words: Array) -> Array:
     return argmax(along**2 / nonzero(misfits))
 
 
-def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array]:
-    """The slot that loses least to the last centre, and whether the exchange is worth making."""
+def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array, Array]:
+    """The slot that loses least to the last centre, and whether the exchange is worth making.
+
+    The third result is the largest weight that one of the `rows` would then give to each centre.
+    """
     rays, own, size = centers.directions, _rows(centers), len(centers.lengths)
     copies = jnp.maximum(_CENTER_SHARE * count(squares(rows) > 0).astype(rows.dtype), 1)
     rows = jnp.concatenate([own * jnp.sqrt(copies), rows])
-    slots = _shortlist(rows, rays)
+    slots = _shortlist(rows, rays, centers.lengths > 0)
     left_out = jnp.append(slots, size - 1)
     allowed = left_out[:, None, None] != arange(size)[None, None, :]
-    missed = squares(rough_nnls(rays, rows[None], allowed)[1])
+    weights, residuals = rough_nnls(rays, rows[None], allowed)
+    missed = squares(residuals)
     losses = jnp.sum(missed, axis=1)
     best = argmax(jnp.where(centers.lengths[slots] > 0, -losses[:-1], -jnp.inf))
     slot, before, after = slots[best], losses[-1], losses[best]
 
     better = (after < _HANDICAP * before) & (before - after > LEAST_GAIN * jnp.sum(rows * rows))
-    return slot, better & _is_vertex(centers, slot, missed[best, slot] / copies, k)
+    better &= _is_vertex(centers, slot, missed[best, slot] / copies, k)
+    return slot, better, jnp.max(weights[best, size:], axis=0)
 
 
 def _is_vertex(centers: Points, slot: Array, lost: Array, k: Array) -> Array:
@@ -199,19 +222,16 @@ def _is_vertex(centers: Points, slot: Array, lost: Array, k: Array) -> Array:
     It is measured within the span, where a mixture's noise does not set it apart.
     """
     rays, order = leading(centers.directions, k), arange(len(centers.lengths))
-    old = (order < len(order) - 1) & (centers.lengths > 0)
+    old = (order < len(order) - 1) & (squares(rays) > 0)
     staying = old & (order != slot)
     allowed = jnp.stack([old, staying])[:, None, :]
     off_old, off_staying = squares(rough_nnls(rays, rays[None, -1:], allowed)[1])[:, 0]
     nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
     share = jnp.where(off_staying > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
-    # A silent row can point anywhere, and so widen the cone until it holds a material. But no
-    # mixture holds several times as much of a row as that row itself does.
-    outside = jnp.maximum(off_old / share**2, _FAINT**2 * off_staying)
-    return outside * centers.lengths[-1] ** 2 > lost
+    return off_old * centers.lengths[-1] ** 2 > share**2 * lost
 
 
-def _shortlist(rows: Array, rays: Array) -> Array:
+def _shortlist(rows: Array, rays: Array, filled: Array) -> Array:
     """The slots that may be missed least: by their weights, times their distance from the rest."""
     slots = len(rays) - 1
     if slots <= _DROPS:
@@ -219,4 +239,4 @@ def _shortlist(rows: Array, rays: Array) -> Array:
     weights = rough_nnls(rays, rows, jnp.ones((1, 1), bool))[0]
     apart = squares(rough_nnls(rays, rays, ~jnp.eye(slots + 1, dtype=bool))[1])
     losses = dot(jnp.ones_like(rows[:, 0]), weights * weights) * apart
-    return lax.top_k(jnp.where(squares(rays) > 0, -losses, -jnp.inf)[:slots], _DROPS)[1]
+    return lax.top_k(jnp.where(filled, -losses, -jnp.inf)[:slots], _DROPS)[1]

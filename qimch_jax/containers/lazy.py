@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from qimch_jax.containers.chunks import chunk_edges
+
 GAP = float(np.finfo(np.float32).min)
 """Stands for a masked entry. NaN would not do, since NaN that nobody declared is an error."""
 
@@ -32,8 +34,17 @@ class Lazy:
             stored = np.dtype(np.float64 if stored.str[1:] == "f8" else np.float32)
         self.dtype = stored
 
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...] | None:
+        """The size of each chunk along each axis, if `data` has chunks."""
+        edges = chunk_edges(self.data)
+        if edges is None:
+            return None
+        edges.append(edges.pop(self.axis))
+        return tuple(tuple(np.diff(axis).tolist()) for axis in edges)
+
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        """`key` has integers, and then one slice or one sorted array of positions."""
+        """`key` has integers, and then slices or one sorted array of positions."""
         full = [*key, *[slice(None)] * len(self.shape)][: len(self.shape) - 1]
         full.insert(self.axis, slice(None))
         block = self.data[tuple(full)]

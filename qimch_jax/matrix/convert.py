@@ -14,13 +14,13 @@ from qimch_jax.containers.unpack import Contents, densify, is_sparse, unpack
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, working_dtype
 from qimch_jax.matrix.checks import check_layout
+from qimch_jax.matrix.chunked import open_reader
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.host import Host, to_device
 from qimch_jax.matrix.reader import Reader, find_mapping
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.matrix.split import Split
 
-_PEEKED_ROWS = 16
 _FLOAT32_RANGE = 1e-33, 1e38  # below it, the smaller entries of a row are lost
 
 
@@ -37,11 +37,11 @@ def as_matrix(name: str, contents: Contents, progress: bool = False) -> Matrix:
     if is_sparse(data):
         return _from_jax_sparse(name, data)
 
-    reader = Reader(name, data)
+    reader = open_reader(name, data)
     if _narrows(data.dtype):
-        rows = np.linspace(0, math.prod(data.shape[:-1]) - 1, _PEEKED_ROWS).astype(np.int64)
-        values = reader.take(rows := np.unique(rows), data.dtype)
-        _check_range(name, values[contents.observed(values, rows)])
+        reader.peek(
+            lambda values, rows: _check_range(name, values[contents.observed(values, rows)])
+        )
     if not isinstance(data, np.ndarray) or find_mapping(data) is not None:
         return Host(None, reader, name, progress)
     if data.nbytes > 4 * tuning().stream_bytes:

@@ -122,14 +122,16 @@ class Host(BlockMatrix):
         size = -(-rows // count)
         shape = size, width if columns is None else len(columns)
         buffers = [_aligned(shape, self.dtype) for _ in range(_BUFFERS)]
-        reader, numbers = self._reader, range(count)
+        read, numbers = self._reader.in_order(), range(count)
         if self.progress:
             bar = require("tqdm.auto", "progress").tqdm
             numbers = bar(numbers, desc=f"reading {self.name}", unit="block")
         for i in numbers:
             start = min(i * size, rows - size)
-            reader.read(start, buffers[i % _BUFFERS], columns)
-            yield start, jax.device_put(buffers[i % _BUFFERS])
+            block, again = buffers[i % _BUFFERS], i * size - start
+            block[:again] = buffers[(i - 1) % _BUFFERS][size - again :]
+            read(start + again, block[again:], columns)
+            yield start, jax.device_put(block)
 
 
 def to_device(values: np.ndarray) -> Array:

@@ -2,20 +2,36 @@
 
 import math
 import mmap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+Read = Callable[[int, np.ndarray, np.ndarray | None], None]
+Check = Callable[
+    [np.ndarray, np.ndarray], None
+]  # of some rows' values as stored, and their numbers
+
 
 class Reader:
     """Reads anything with `shape`, `dtype` and slicing. It is equal only to itself."""
+
+    PEEKED_ROWS = 16
 
     def __init__(self, name: str, data: Any) -> None:
         self.name, self.data = name, data
         self.leading, self.columns = tuple(data.shape[:-1]), data.shape[-1]
         self.mapping = find_mapping(data)
+
+    def peek(self, check: Check) -> None:
+        """Run `check` on a few rows from all over the array."""
+        rows = np.linspace(0, math.prod(self.leading) - 1, self.PEEKED_ROWS).astype(np.int64)
+        check(self.take(rows := np.unique(rows), self.data.dtype), rows)
+
+    def in_order(self) -> Read:
+        """`read`, for one pass from the first row to the last."""
+        return self.read
 
     def read(self, start: int, out: np.ndarray, columns: np.ndarray | None = None) -> None:
         """Fill `out` with the rows from `start` on, in all or these `columns`."""

@@ -1,0 +1,139 @@
+"""Files that are stored in chunks, of which each should be read as few times as possible."""
+
+import dataclasses
+import itertools
+
+import dask.array
+import h5py
+import jax
+import netCDF4
+import numpy as np
+import pytest
+import xarray
+import zarr
+from planted import K, M, found, noisy, plant
+
+import qimch_jax as qimch
+from qimch_jax import backend
+from qimch_jax.containers.unpack import unpack
+from qimch_jax.matrix import chunked
+
+KEY = jax.random.key(0)
+SHAPE = 21, 143, M  # as many rows as the other tests of files have
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    small = dataclasses.replace(backend.tuning(), stream_bytes=100_000)
+    monkeypatch.setattr(backend, "_CPU", small)
+
+
+class Counted:
+    """An array in chunks, which counts the reads of each, and the most entries read at once."""
+
+    def __init__(self, array, chunks):
+        self.array, self.chunks, self.shape, self.dtype = array, chunks, array.shape, array.dtype
+        self.reads, self.most = np.zeros(-(-np.array(array.shape) // chunks), int), 0
+
+    def __getitem__(self, key):
+        key = (*key, *[slice(None)] * (len(self.shape) - len(key)))
+        axes = zip(self.shape, key, self.chunks, strict=True)
+        self.reads[np.ix_(*(np.unique(np.arange(n)[part] // size) for n, part, size in axes))] += 1
+        self.most = max(self.most, self.array[key].size)
+        return self.array[key]
+
+
+def cube(noise=0.0):
+    rng = np.random.default_rng(0)
+    X, anchors = plant(rng, rng.random((K, M)), SHAPE[0] * SHAPE[1])
+    return (noisy(rng, X, noise) if noise else X).reshape(SHAPE), anchors
+
+
+@pytest.mark.parametrize("chunks", [(6, 40, 16), (1, 50, M), (21, 143, 1), (4, 1, M), (700, 8)])
+@pytest.mark.parametrize(("noise", "dtype", "reads"), [(0, "f4", 2), (0.01, "f8", 3)])
+def test_solve_reads_each_chunk_at_most_three_times(chunks, noise, dtype, reads):
+    X, anchors = cube(noise)
+    file = Counted((X if len(chunks) == 3 else X.reshape(-1, M)).astype(dtype), chunks)
+    assert found(qimch.solve(KEY, file, None, K)) == set(anchors)
+    assert file.reads.max() <= reads
+
+
+def test_weights_read_each_chunk_once():
+    X, anchors = cube()
+    file, basis = Counted(X, (6, 40, 16)), X.reshape(-1, M)[anchors]
+    np.testing.assert_allclose(qimch.weights(file, basis) @ basis, X, atol=1e-4)
+    assert (file.reads == 1).all()
+
+
+def test_zarr_fetches_each_chunk_at_most_three_times(tmp_path):
+    fetched = []
+
+    class Store(zarr.storage.LocalStore):
+        async def get(self, key, *args, **kwargs):
+            fetched.append(key)
+            return await super().get(key, *args, **kwargs)
+
+    X, anchors = cube(0.01)
+    file = zarr.create_array(Store(tmp_path), data=X, chunks=(6, 40, 16))
+    fetched.clear()
+    assert found(qimch.solve(KEY, file, None, K)) == set(anchors)
+    assert len(set(fetched)) == file.nchunks and max(map(fetched.count, fetched)) <= 3
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_chunks_give_the_right_rows_in_bounded_memory(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    shape = (*rng.integers(1, 12, rng.integers(1, 4)).tolist(), 5)
+    X, most = rng.random(shape), 5 * int(rng.choice([1, 7, 40, 2000]))
+    monkeypatch.setattr(chunked, "_BAND_BYTES", 8 * most)
+    monkeypatch.setattr(chunked, "_KEPT_BYTES", 6000)
+    file, flat = Counted(X, tuple(int(rng.integers(1, n + 3)) for n in shape)), X.reshape(-1, 5)
+    reader = chunked.open_reader("X", file)
+
+    read, out = reader.in_order(), np.zeros((len(flat), 2))
+    for start, stop in itertools.pairwise(
+        [0, *np.sort(rng.integers(len(flat), size=5)), len(flat)]
+    ):
+        read(start, out[start:stop], np.array([3, 1]))
+    np.testing.assert_array_equal(out, flat[:, [3, 1]])
+    assert file.most <= most and (most < X.size or (file.reads == 1).all())
+
+    for size in (10, 0, 30, 10, 10):
+        rows, file.most = np.unique(rng.integers(len(flat), size=size)), 0
+        np.testing.assert_array_equal(reader.take(rows, X.dtype), flat[rows])
+        assert file.most <= max(most, 5 * size)
+
+
+def test_each_library_tells_of_its_chunks(tmp_path):
+    X, chunks, names = cube()[0], (6, 40, 16), ("y", "x", "band")
+    first = np.moveaxis(X, 2, 0)
+    encoding = {"X": {"chunksizes": (16, 6, 40), "zlib": True}}
+    xarray.Dataset({"X": (("band", "y", "x"), first)}).to_netcdf(
+        tmp_path / "X.nc", encoding=encoding
+    )
+    with (
+        h5py.File(tmp_path / "X.h5", "w") as hdf5,
+        netCDF4.Dataset(tmp_path / "X.nc") as netcdf,
+        xarray.open_dataset(tmp_path / "X.nc") as lazy,
+    ):
+        for held in (
+            hdf5.create_dataset("X", data=X, chunks=chunks, compression="gzip"),
+            zarr.create_array(tmp_path / "X.zarr", data=X, chunks=chunks),
+            dask.array.from_array(X, chunks),
+            xarray.DataArray(dask.array.from_array(X, chunks), dims=names),
+            netcdf["X"],
+            lazy["X"],
+        ):
+            reader = chunked.open_reader("X", unpack("X", held).data)
+            assert [a.tolist() for a in reader.edges] == [[0, 6, 12, 18, 21], [0, 40, 80, 120, 143]]
+            rows = np.arange(0, 3003, 7)
+            np.testing.assert_array_equal(reader.take(rows, X.dtype), X.reshape(-1, M)[rows])
+
+
+def test_values_outside_float32_are_refused():
+    X, anchors = cube()
+    file = Counted(1e-60 * X.astype("f8"), (6, 40, 16))
+    with pytest.raises(ValueError, match="outside the range of float32"):
+        qimch.solve(KEY, file, None, K)
+    with pytest.raises(ValueError, match="outside the range of float32"):
+        qimch.weights(file, X.reshape(-1, M)[anchors])

@@ -29,12 +29,46 @@ class Tuning:
     which then spin for tens of milliseconds on the cores that the next pass needs."""
     stream_bytes: int
     """Bytes of a host array that travel to the device at once."""
+    steps_per_test: int
+    """Small steps that a loop takes between tests of its condition. On a GPU, the host waits for
+    the device at each test."""
+    nnls_rows: int
+    """The most rows that one batch of the certificate's non-negative least squares holds."""
+    square_svd: bool
+    """Whether an SVD begins with a QR factorisation. CUDA would build a square factor of the longer
+    side."""
 
 
 # A CPU wants each step to stay in its cache. An accelerator wants few, large steps; its
 # values are reasoned from that and have not been timed.
-_CPU = Tuning(True, "scan", 2**20, 2**14, 2**17, 2**21, 2**14, 2**13, 2**23)
-_ACCELERATOR = Tuning(False, "scan_unrolled", 2**26, 2**20, 2**24, 2**24, 2**21, 2**30, 2**27)
+_CPU = Tuning(
+    stepwise=True,
+    search_method="scan",
+    chunk_entries=2**20,
+    sweep_rows=2**14,
+    nnls_entries=2**17,
+    gram_entries=2**21,
+    sparse_entries=2**14,
+    lapack_entries=2**13,
+    stream_bytes=2**23,
+    steps_per_test=1,
+    nnls_rows=2**8,
+    square_svd=False,
+)
+_ACCELERATOR = Tuning(
+    stepwise=False,
+    search_method="scan_unrolled",
+    chunk_entries=2**26,
+    sweep_rows=2**20,
+    nnls_entries=2**24,
+    gram_entries=2**24,
+    sparse_entries=2**21,
+    lapack_entries=2**30,
+    stream_bytes=2**27,
+    steps_per_test=8,
+    nnls_rows=2**19,
+    square_svd=True,
+)
 
 
 # Entries in a stage's arguments. Below the first, unoptimised code is soon done anyway. From the

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
+from qimch_jax.backend import tuning
 from qimch_jax.carries import cond, either, fori_loop, while_loop
 from qimch_jax.lockstep import agree
 
@@ -54,6 +55,31 @@ def _on_host(state: T) -> T:
         return np.asarray(leaf) if known else leaf
 
     return jax.tree.map(fetch, state)
+
+
+def iterate(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """`while_loop`, for many small steps. An accelerator takes several between two tests.
+
+    It then discards the steps after the last, so the result is the same.
+    """
+    steps = tuning().steps_per_test
+    if steps == 1:
+        return while_loop(condition, body, state)
+
+    def step(_: Array, state: T) -> T:
+        return choose(condition(state), body(state), state)
+
+    return while_loop(condition, lambda state: fori_loop(0, steps, step, state), state)
+
+
+def count_to(stop: Array, most: int, body: Callable[[Array, T], T], state: T) -> T:
+    """`fori_loop` from 0 to a `stop` that may be traced, and is at most `most`.
+
+    An accelerator takes all `most` steps, which needs no test, and discards those from `stop` on.
+    """
+    if tuning().steps_per_test == 1:
+        return fori_loop(0, stop, body, state)
+    return fori_loop(0, most, lambda i, state: choose(i < stop, body(i, state), state), state)
 
 
 def when(needed: Array, body: Callable[[T], T], state: T) -> T:

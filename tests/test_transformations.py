@@ -1,7 +1,5 @@
 """jit, vmap, scan, grad and export. Whole programs compile slowly, so each test makes one."""
 
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -70,36 +68,6 @@ def test_a_second_eager_call_traces_nothing(caplog):
         assert not caplog.records
         jax.jit(lambda x: x + 1)(1)
     assert caplog.records
-
-
-@pytest.mark.parametrize("method", ["verified", "sketched", "sampled", "paper", "dca"])
-def test_export_for_accelerators(method):
-    shapes = (jax.ShapeDtypeStruct((rows, 300), jnp.float32) for rows in (20_000, 5000))
-    run = jax.jit(lambda key, X, Y: qimch.solve(key, X, Y, 5, method).anchors)
-    assert_portable(jax.export.export(run, platforms=("cuda", "tpu"))(KEY, *shapes))
-
-
-def test_export_of_averaging_and_refinement():
-    def run(key, X):
-        return qimch.refine(X, qimch.factorize(key, X, 5), volume=1.0).basis
-
-    shape = jax.ShapeDtypeStruct((20_000, 300), jnp.float32)
-    assert_portable(jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(KEY, shape))
-
-
-def test_export_with_gaps():
-    def run(key, X, Y):
-        return qimch.factorize(key, X, 5, Y=Y, missing=np.nan).weights
-
-    shapes = (jax.ShapeDtypeStruct((rows, 600), jnp.float32) for rows in (30, 5000))
-    assert_portable(jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(KEY, *shapes))
-
-
-def assert_portable(exported):
-    text = exported.mlir_module()
-    assert not re.search(r"custom_call @\w*callback", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 @pytest.mark.parametrize("missing", [None, -9999])

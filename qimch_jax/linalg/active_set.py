@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import (
     arange,
@@ -24,6 +23,7 @@ from qimch_jax.linalg.products import (
     nonzero,
     squares,
 )
+from qimch_jax.loops import iterate
 
 # A row nearer than this many rounding units to the span of those in use may not join them.
 _DEPENDENT = 32
@@ -141,7 +141,7 @@ def nnls(
             steps=state.steps + 1,
         )
 
-    state = while_loop(
+    state = iterate(
         lambda state: ~jnp.all(state.done) & (state.steps < limit),
         step,
         _start(basis, targets, permitted, warm),

@@ -13,7 +13,7 @@ from qimch_jax.loops import when
 from qimch_jax.staging import stage
 
 _MULTIPLE = 4
-_BATCH = 256  # targets at once, and one more for each row of the basis: as the cover stage has
+_LEAST_BATCH = 256  # targets, and one more for each row of the basis: as the cover stage has
 
 
 def nnls(basis: Array, targets: Array) -> tuple[Array, Array]:
@@ -42,7 +42,8 @@ def nnls_exact(
     (k, d), count = basis.shape, len(targets)
     more_rows, more_columns = (0, -k % _MULTIPLE), (0, -d % _MULTIPLE)
     basis = jnp.pad(basis, (more_rows, more_columns))
-    size = max(min(_BATCH + len(basis), 16 * tuning().nnls_entries // basis.size), 1)
+    size = min(max(count, _LEAST_BATCH + len(basis)), tuning().nnls_rows + len(basis))
+    size = max(min(size, 16 * tuning().nnls_entries // basis.size), 1)
     more_targets = (0, -count % size)
     targets = jnp.pad(targets, (more_targets, more_columns))
     allowed = jnp.pad(
@@ -52,6 +53,12 @@ def nnls_exact(
     weights, residuals = lax.map(partial(_fit_batch, basis, enough), batches)
     weights, residuals = weights.reshape(allowed.shape), residuals.reshape(targets.shape)
     return weights[:count, :k], residuals[:count, :d]
+
+
+def batch_size(k: int, d: int) -> int:
+    """Targets that `nnls_exact` fits together, with room to spare, on a basis of shape (k, d)."""
+    entries = (k + -k % _MULTIPLE) * (d + -d % _MULTIPLE)
+    return min(tuning().nnls_rows, 8 * tuning().nnls_entries // entries)
 
 
 def _fit_batch(basis: Array, enough: float, batch: list[Array]) -> tuple[Array, Array]:

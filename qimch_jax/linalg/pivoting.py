@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.observed import apply
 from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
+from qimch_jax.loops import count_to, iterate
 
 MAX_ROWS = 32
 """The largest basis for which this pays. A round takes time in k³, an active-set step in k²."""
@@ -80,7 +80,7 @@ def pivot(basis: Array, targets: Array, metrics: Metrics | None = None) -> tuple
     weights = dot(duals, columns)
     free = (weights >= 0) & present[:, None]
     calm = jnp.all(weights >= 0, axis=0).astype(jnp.int32)
-    state = while_loop(
+    state = iterate(
         lambda state: jnp.any(resolved & (state.calm < 2)) & (state.rounds < _MAX_ROUNDS),
         step,
         _State(weights, free, calm, jnp.int32(0)),
@@ -102,5 +102,5 @@ def _eliminate(grams: Array, slopes: Array, free: Array, used: Array) -> tuple[A
         return tableau - column[:, None, :] * row[None, :, :]
 
     grams = jnp.broadcast_to(grams, (k, k, targets))
-    tableau = fori_loop(0, used, step, jnp.concatenate([grams, slopes[:, None, :]], axis=1))
+    tableau = count_to(used, k, step, jnp.concatenate([grams, slopes[:, None, :]], axis=1))
     return tableau[:, k], tableau[arange(k), arange(k)]

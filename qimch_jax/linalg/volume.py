@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import fori_loop, scan, while_loop
+from qimch_jax.carries import scan
 from qimch_jax.linalg.products import arange, argmax, dot, epsilon, nonzero, squares
-from qimch_jax.loops import YES, ZERO
+from qimch_jax.loops import YES, ZERO, count_to, iterate
 
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
 _GAIN = 16
@@ -56,7 +56,7 @@ def pick_long_rows(directions: Array, lengths: Array, k: Array, slots: int) -> A
 
     basis = jnp.zeros((slots, directions.shape[1]), directions.dtype)
     start = _Projection(jnp.full(slots, -1, jnp.int32), basis, jnp.sign(lengths))
-    return fori_loop(0, k, step, start).picks
+    return count_to(k, slots, step, start).picks
 
 
 class _Tableau(NamedTuple):
@@ -122,6 +122,6 @@ def maximize_volume(
 
     zero = jnp.zeros((), points.dtype)
     empty = _Tableau(jnp.full(slots, -1, jnp.int32), jnp.zeros_like(columns), zero, ZERO, YES)
-    start, _ = fori_loop(0, rank, fill, (empty, columns))
-    end = while_loop(lambda state: state.grew & (state.swaps < 4 * rank + 16), swap, start)
+    start, _ = count_to(rank, slots, fill, (empty, columns))
+    end = iterate(lambda state: state.grew & (state.swaps < 4 * rank + 16), swap, start)
     return end.picks, end.coordinates[:, size:], end.volume

@@ -72,6 +72,7 @@ class _Subset(BlockMatrix):
         return jnp.where(rows >= 0, self.rows[rows], -1)
 
     def _chunks(self, values: Array, fill: int) -> Array:
-        size = max(8 * tuning().chunk_entries // self.layout[1], 1)
+        count = -(-len(values) // max(8 * tuning().chunk_entries // self.layout[1], 1))
+        size = -(-len(values) // count)
         padding = [(0, -len(values) % size)] + [(0, 0)] * (values.ndim - 1)
         return jnp.pad(values, padding, constant_values=fill).reshape(-1, size, *values.shape[1:])

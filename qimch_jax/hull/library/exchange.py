@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import while_loop
 from qimch_jax.hull.library.problem import Problem, rows_of
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, epsilon, inner, nonzero, squares
+from qimch_jax.loops import iterate
 from qimch_jax.staging import stage
 
 _SWEEPS = 12  # over all slots
@@ -44,7 +44,7 @@ def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: floa
         return _Exchange(picks.at[slot].set(pick), steps + 1, idle)
 
     start = _Exchange(picks, jnp.int32(0), jnp.int32(0))
-    return while_loop(lambda s: (s.idle < k) & (s.steps < _SWEEPS * k), step, start).picks
+    return iterate(lambda s: (s.idle < k) & (s.steps < _SWEEPS * k), step, start).picks
 
 
 def _price(

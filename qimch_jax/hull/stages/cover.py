@@ -1,7 +1,8 @@
 """The exact check of rows that a bound could not clear, and the growth of cones with many sides.
 
 Coordinates exist only for as many anchors as the rank. Past that, and wherever rounding blurs
-them, non-negative least squares decides, a block of rows at a time.
+them, non-negative least squares decides, a batch of blocks at a time: one on a CPU, and as
+many as memory allows on an accelerator.
 """
 
 from functools import partial
@@ -9,13 +10,12 @@ from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.hull.stages.verify import PROBE_MARGIN
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls_exact
+from qimch_jax.linalg.nnls import batch_size, nnls_exact
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -67,7 +67,7 @@ def cover(
 
     def step(state: _Cover) -> _Cover:
         state = when(state.escaped, partial(_add_ray, table, sketch, geometry), state)
-        state, needless = _check_block(table, table.take(state.anchors), tolerance, state)
+        state, needless = _check_blocks(table, table.take(state.anchors), tolerance, state)
         return when(jnp.any(needless), partial(_drop_ray, needless), state)
 
     def goes_on(state: _Cover) -> Array:
@@ -96,7 +96,7 @@ def covers(table: Table, vertices: Array, rank: int, tolerance: float) -> Array:
 
     return ~repeat(
         lambda state: ~state.escaped & _in_doubt(table, tolerance, state),
-        lambda state: _check_block(table, vertices, tolerance, state)[0],
+        lambda state: _check_blocks(table, vertices, tolerance, state)[0],
         _unchecked(arange(len(rays)), table.map_blocks(bound), rank),
     ).escaped
 
@@ -109,28 +109,31 @@ def _in_doubt(table: Table, tolerance: float, state: _Cover) -> Array:
     return table.split.any(state.distance_bounds > tolerance)
 
 
-def _check_block(
+def _check_blocks(
     table: Table, vertices: Array, tolerance: float, state: _Cover
 ) -> tuple[_Cover, Array]:
-    """Fit the block with the largest bound, and clear it if all its rows are inside.
+    """Fit the blocks with the largest bounds, and clear each whose rows are all inside.
 
     Each of the `vertices` is fitted by the others in the same batch. The second result says which
     of them are inside.
     """
     slots, rank, split = len(vertices), len(state.residual), table.split
-    block = argmax(state.distance_bounds)
-    _, [block_rows] = table.blocks(block[None])
-    rows, lengths = normalize(jnp.concatenate([vertices, block_rows]))
-    rays, others = rows[:slots], ~np.eye(len(rows), slots, dtype=bool)
+    bounds = state.distance_bounds
+    batches = -(-len(bounds) // max(batch_size(slots, rank) // BLOCK, 1))
+    blocks = lax.top_k(bounds, -(-len(bounds) // batches))[1]
+    rows, lengths = normalize(
+        jnp.concatenate([vertices, table.blocks(blocks)[1].reshape(-1, vertices.shape[1])])
+    )
+    rays, others = rows[:slots], ~jnp.eye(len(rows), slots, dtype=bool)
     weights, residuals = nnls_exact(rays[:, :rank], rows[:, :rank], others, NEGLIGIBLE * tolerance)
     missed, off = _misfit(rows, weights, rays, rank)
 
     worst = slots + argmax(missed[slots:])
     inside = missed[worst] <= tolerance**2
-    cleared = (arange(len(state.distance_bounds)) == block) & inside
+    cleared = jnp.all(missed[slots:].reshape(-1, BLOCK) <= tolerance**2, axis=1)
     needless = (lengths > 0) & (missed - off <= (2 * NEGLIGIBLE * tolerance) ** 2)
     return state._replace(
-        distance_bounds=jnp.where(cleared, 0, state.distance_bounds),
+        distance_bounds=bounds.at[blocks].set(jnp.where(cleared, 0, bounds[blocks])),
         escaped=split.any(~inside),
         residual=split.best(missed[worst], residuals[worst]),
         off_span=split.any(~inside & (off[worst] > missed[worst] / 2)),

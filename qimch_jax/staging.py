@@ -13,12 +13,15 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def stage(*static: str, heavy: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def stage(
+    *static: str, heavy: bool = False, sweeps: int = 1
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit`, with these arguments static.
 
     Called outside `jit` on small arrays, the stage is compiled without optimisation, in a fraction
-    of the time. A `heavy` stage goes over its arrays many times, and is always optimised. JAX takes
-    compiler options on a top-level `jit` only, so under a caller's this is plain `jax.jit`.
+    of the time. A `heavy` stage goes over its arrays many times, and is always optimised. Its
+    arrays count `sweeps` times toward the size from which it is optimised fully. JAX takes compiler
+    options on a top-level `jit` only, so under a caller's this is plain `jax.jit`.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -31,7 +34,7 @@ def stage(*static: str, heavy: bool = False) -> Callable[[Callable[P, T]], Calla
             leaves = jax.tree.leaves((args, kwargs))
             if not tuning().stepwise or is_traced(leaves) or compiling():
                 return compiled(())(*args, **kwargs)
-            entries = sum(getattr(leaf, "size", 0) for leaf in leaves)
+            entries = sweeps * sum(getattr(leaf, "size", 0) for leaf in leaves)
             return compiled(compiler_options(entries, heavy))(*args, **kwargs)
 
         return run

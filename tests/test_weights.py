@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,3 +113,18 @@ def test_a_masked_row_does_not_poison_the_gradient():
     masked = jax.grad(lambda B: qimch.weights(X, B, where=keep).sum())(basis)
     dropped = jax.grad(lambda B: qimch.weights(X[keep], B).sum())(basis)
     np.testing.assert_allclose(masked, dropped, atol=1e-5)
+
+
+@pytest.mark.parametrize("case", ["plain", "condition 1e4"])
+def test_rows_that_pivoting_leaves_are_fitted_wherever_they_stand(case):
+    """A few rows for a plain basis, and several batches of them for a hard one."""
+    rng = np.random.default_rng(5)
+    basis = BASES[case](rng).astype(np.float32)
+    X = mixtures(rng, basis, 0.05)
+    broken = rng.choice(len(X), 300, replace=False)
+    sound = np.setdiff1d(np.arange(len(X)), broken)
+    X[broken, 7] = np.nan
+    F, converged = map(np.asarray, jax.jit(partial(qimch.weights, return_converged=True))(X, basis))
+    assert np.isnan(F[broken]).all() and converged[sound].all() and not converged[broken].any()
+    missed = np.linalg.norm(X[sound] - F[sound].astype(float) @ basis, axis=1)
+    np.testing.assert_allclose(missed, distances(X[sound], basis), rtol=1e-4, atol=1e-6)

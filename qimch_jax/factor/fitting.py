@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qimch_jax.backend import tuning
+from qimch_jax.carries import cond, fori_loop
 from qimch_jax.linalg import pivoting
 from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import (
+    arange,
     count,
     dot,
     finite,
@@ -21,13 +23,13 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.simplex import fit_simplex
-from qimch_jax.loops import map_chunks, when
-from qimch_jax.matrix.base import hide
+from qimch_jax.loops import ZERO, map_chunks, when
 from qimch_jax.matrix.split import Split
 from qimch_jax.staging import stage
 
 # Past this many basis rows, pivoting loses to the active set on data with few zero weights.
 _PIVOTED = 12
+_SWEEPS = 16  # a fit goes over its rows at least so many times
 
 
 class RowFit(NamedTuple):
@@ -49,7 +51,7 @@ def fit_rows(rows: Array, basis: Array, sum_to_one: bool, split: Split) -> RowFi
     return when(unfinished, partial(_fit_by_active_set, rows, basis), fit)
 
 
-@stage("split", heavy=True)
+@stage("split", heavy=True, sweeps=_SWEEPS)
 def _fit_by_pivoting(rows: Array, basis: Array, split: Split) -> tuple[RowFit, Array]:
     """The fit, and whether any finite row has not converged."""
     rays, lengths = normalize(basis)
@@ -63,36 +65,43 @@ def _fit_by_pivoting(rows: Array, basis: Array, split: Split) -> tuple[RowFit, A
     return result, split.any(~result.converged & ~jnp.isnan(result.distances))
 
 
-@stage(heavy=True)
+@stage(heavy=True, sweeps=_SWEEPS)
 def _fit_by_active_set(rows: Array, basis: Array, known: RowFit | None) -> RowFit:
-    """Rows that have converged in `known` keep that fit."""
+    """Rows that have converged in `known`, or are not finite, keep that fit and cost nothing."""
     rays, lengths = normalize(basis)
-    if known is not None:
-        rows = hide(~known.converged, rows)
-
-    def fit(chunk: Array) -> RowFit:
-        directions, sizes = normalize(finite(chunk))
-        return _rescaled(chunk, *nnls(rays, directions), sizes, lengths)
-
-    size = tuning().nnls_entries // basis.size
-    if len(rows) <= size:
-        result = fit(rows)
-    else:
-        # A batch takes as many steps as its hardest row, so put rows of like difficulty together.
-        inverse = pinv(rays)
-        negatives = map_chunks(lambda chunk: count(dot(chunk, inverse) < 0), 16 * size, rows)
-        order = jnp.argsort(negatives)
-        result = jax.tree.map(
-            lambda a: jnp.zeros_like(a).at[order].set(a, unique_indices=True),
-            map_chunks(lambda numbers: fit(rows[numbers]), size, order),
-        )
+    batches = -(-len(rows) // max(tuning().nnls_entries // basis.size, 1))
+    size = -(-len(rows) // batches)
     if known is None:
-        return result
-    return RowFit(
-        jnp.where(known.converged[:, None], known.weights, result.weights),
-        jnp.where(known.converged, known.distances, result.distances),
-        known.converged | result.converged,
+        zeros = jnp.zeros(len(rows), rows.dtype)
+        known = RowFit(jnp.zeros((len(rows), len(basis)), rows.dtype), zeros, zeros > 0)
+    waiting = ~known.converged & ~jnp.isnan(known.distances)
+    queue = jnp.where(waiting, arange(len(rows)), len(rows))
+    if batches > 1:
+        queue = jnp.nonzero(waiting, size=len(rows), fill_value=len(rows))[0].astype(jnp.int32)
+        queue = cond(count(waiting) > size, lambda _: _by_difficulty(rows, rays, waiting), queue)
+        queue = jnp.pad(queue, (0, size), constant_values=len(rows))
+
+    def step(i: Array, fit: RowFit) -> RowFit:
+        numbers = lax.dynamic_slice_in_dim(queue, i * size, size)
+        chunk = jnp.take(rows, numbers, axis=0, mode="fill", fill_value=0)
+        directions, sizes = normalize(finite(chunk))
+        new = _rescaled(chunk, *nnls(rays, directions), sizes, lengths)
+        return jax.tree.map(lambda whole, part: whole.at[numbers].set(part, mode="drop"), fit, new)
+
+    return (
+        step(ZERO, known) if batches == 1 else fori_loop(0, -(-count(waiting) // size), step, known)
     )
+
+
+def _by_difficulty(rows: Array, rays: Array, waiting: Array) -> Array:
+    """The numbers of the `waiting` rows, and then one past the last row for each other.
+
+    A batch takes as many steps as its hardest row, so rows of like difficulty come together.
+    """
+    inverse, size = pinv(rays), tuning().sweep_rows
+    negatives = map_chunks(lambda chunk: count(dot(chunk, inverse) < 0), size, rows)
+    order = jnp.argsort(jnp.where(waiting, negatives, len(rays) + 1)).astype(jnp.int32)
+    return jnp.where(waiting[order], order, len(rows))
 
 
 @stage(heavy=True)

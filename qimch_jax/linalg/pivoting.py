@@ -96,11 +96,16 @@ def _eliminate(grams: Array, slopes: Array, free: Array, used: Array) -> tuple[A
     """
     k, targets = slopes.shape
 
-    def step(j: Array, tableau: Array) -> Array:
+    # The pivot's row and column are carried apart, or XLA would copy the tableau in every step.
+    def with_pivot(j: Array | int, tableau: Array) -> tuple[Array, Array, Array]:
         row = tableau[j] * jnp.where(free[j], 1 / tableau[j, j], 0)[None, :]
-        column = tableau[:, j] - (arange(k) == j).astype(grams.dtype)[:, None]
-        return tableau - column[:, None, :] * row[None, :, :]
+        return tableau, row, tableau[:, j] - (arange(k) == j).astype(grams.dtype)[:, None]
+
+    def step(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tableau, row, column = state
+        return with_pivot(jnp.minimum(j + 1, k - 1), tableau - column[:, None, :] * row[None, :, :])
 
     grams = jnp.broadcast_to(grams, (k, k, targets))
-    tableau = count_to(used, k, step, jnp.concatenate([grams, slopes[:, None, :]], axis=1))
+    tableau = jnp.concatenate([grams, slopes[:, None, :]], axis=1)
+    tableau = count_to(used, k, step, with_pivot(0, tableau))[0]
     return tableau[:, k], tableau[arange(k), arange(k)]

@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop
+from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import arange, count, dot, einsum, finite, nonzero, norms, squares
+from qimch_jax.loops import YES, ZERO
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
 
@@ -43,6 +44,12 @@ class Clusters(NamedTuple):
     white: Array  # (slots,), the variance of each entry's noise, for a member of unit length
 
 
+class _Shift(NamedTuple):
+    clusters: Clusters
+    steps: Array
+    moved: Array
+
+
 def as_points(coordinates: Array, off: Array, k: Array, split: Split) -> Points:
     """From the results of `Matrix.decompose`."""
     lengths = finite(norms(leading(coordinates, k)))
@@ -66,12 +73,16 @@ def pick(points: Points, rows: Array, split: Split) -> Points:
 def mean_shift(
     points: Points, centers: Points, k: Array, columns: Array, steps: int, split: Split
 ) -> Clusters:
-    """Move all `centers` so many `steps`. The rows came from a space of so many `columns`."""
+    """Move all `centers` until they rest, or for so many `steps`. X has so many `columns`."""
+
+    def step(last: _Shift) -> _Shift:
+        before = last.clusters.centers
+        new = _step(points, before, k, columns, split)
+        return _Shift(new, last.steps + 1, split.any(new.centers.directions != before.directions))
+
     members = jnp.zeros((len(centers.lengths), len(points.lengths)), bool)
-    start = Clusters(centers, members, jnp.zeros_like(centers.lengths))
-    return fori_loop(
-        0, steps, lambda _, last: _step(points, last.centers, k, columns, split), start
-    )
+    start = _Shift(Clusters(centers, members, jnp.zeros_like(centers.lengths)), ZERO, YES)
+    return while_loop(lambda state: state.moved & (state.steps < steps), step, start).clusters
 
 
 def _step(points: Points, centers: Points, k: Array, columns: Array, split: Split) -> Clusters:

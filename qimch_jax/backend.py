@@ -37,6 +37,9 @@ class Tuning:
     square_svd: bool
     """Whether an SVD begins with a QR factorisation. CUDA would build a square factor of the longer
     side."""
+    pays_by_lane: bool
+    """Whether a product with the matrix takes longer at 32 columns than at 8. An accelerator waits
+    for its memory either way."""
 
 
 # A CPU wants each step to stay in its cache. An accelerator wants few, large steps; its
@@ -54,6 +57,7 @@ _CPU = Tuning(
     steps_per_test=1,
     nnls_rows=2**8,
     square_svd=False,
+    pays_by_lane=True,
 )
 _ACCELERATOR = Tuning(
     stepwise=False,
@@ -68,6 +72,7 @@ _ACCELERATOR = Tuning(
     steps_per_test=8,
     nnls_rows=2**19,
     square_svd=True,
+    pays_by_lane=False,
 )
 
 

@@ -10,7 +10,7 @@ from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_sl
 from qimch_jax.hull.methods import Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.loops import ZERO
-from qimch_jax.sampling.columns import RUN_WIDTH
+from qimch_jax.sampling.columns import RUN_WIDTH, runs_for
 from qimch_jax.sampling.draws import draw
 
 # Samples have this many rows, or fewer if that would be more entries than this.
@@ -63,8 +63,7 @@ def make_plan(
     (rows, columns), room = bucket_shape(shape), bucket_slots(slots)
     runs = 0
     if isinstance(method, Sketched):
-        # A run for each anchor and a few more, in case each anchor has columns of its own.
-        runs = -(-max(method.num_columns or (slots + 4) * RUN_WIDTH, slots) // RUN_WIDTH)
+        runs = -(-max(method.num_columns or runs_for(slots) * RUN_WIDTH, slots) // RUN_WIDTH)
         runs = runs if runs * RUN_WIDTH < shape[1] else 0
     width = runs * RUN_WIDTH or columns
     spare_lanes = -(min(room, rows, width) + MIN_PROBES) % LANES

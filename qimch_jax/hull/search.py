@@ -40,6 +40,7 @@ from jax import Array
 from qimch_jax.hull.answer import Answer, keep_better, no_answer
 from qimch_jax.hull.compare import draw_audit, least_residual
 from qimch_jax.hull.plan import Plan, Randomness
+from qimch_jax.hull.projection import project
 from qimch_jax.hull.sketching import fits_whole_rows, sketch_rows
 from qimch_jax.hull.stages.conquer import conquer, count_votes, gather
 from qimch_jax.hull.stages.cover import cover
@@ -112,7 +113,10 @@ def _pass(
     embedding, sketch, runs = sketch_rows(X, sample, best, plan, random)
 
     # 2. Project
-    table = Table(X.project(embedding, runs), X.split)
+    if runs is None:
+        table = Table(project(X, embedding, sketch, sample, best, plan, random), X.split)
+    else:
+        table = Table(X.project(embedding, runs), X.split)
 
     # 3. Divide
     ranks_rows = plan.max_rounds > 0 and not plan.sees_all

@@ -1,5 +1,7 @@
 """The sketch of a sample of a matrix's rows, in all columns or in the few that a pass will read."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,15 +11,23 @@ from qimch_jax.hull.stages.conquer import gather
 from qimch_jax.hull.stages.residual import spot_check
 from qimch_jax.linalg.sketch import Sketch, fit_sketch
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import when
-from qimch_jax.matrix.base import Matrix, Runs
+from qimch_jax.loops import repeat
+from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.table import Table
 from qimch_jax.sampling.columns import choose_runs, first_runs, pilot_rows, positions
 from qimch_jax.sampling.uniform import spread_rows, take_spread
+from qimch_jax.staging import stage
 
 # Rounding in the sketch can keep the bound from clearing rows, which must then be fitted exactly.
 # Only for few rows and anchors is that cheaper than a second step of subspace iteration.
 _FEW_ANCHORS = 16
+
+
+class _Fit(NamedTuple):
+    embedding: Array
+    sketch: Sketch
+    runs: Runs
+    wanted: Array  # the number of runs to try next, or 0
 
 
 def sketch_rows(
@@ -35,16 +45,21 @@ def sketch_rows(
     )
     rows = X.entries(*positions(sample, runs))
 
-    def fit(used: Array) -> tuple[Array, Sketch, Runs]:
+    def fit(used: Array) -> _Fit:
         some, seen, probes = first_runs(runs, used, rows, random.probes)
-        return *fit_sketch(seen, random.sample, probes, *settings), some
+        embedding, sketch = fit_sketch(seen, random.sample, probes, *settings)
+        return agree(_Fit(embedding, sketch, some, _more_runs(some, sketch, plan.k)))
 
-    # Half of the runs are enough if they show k directions clearly, and no noise.
-    half = jnp.where(last.suspects[0] < 0, -(-runs.used // 2), runs.used)
-    embedding, sketch, some = fit(half)
-    enough = sketch.clear & (half * runs.width > plan.k)
-    needs_all = ~enough & (half < runs.used)
-    return agree(when(needs_all, lambda _: fit(runs.used), (embedding, sketch, some)))
+    first = jnp.where(last.suspects[0] < 0, -(-runs.used // SHARES[0]), runs.used)
+    return repeat(lambda last: last.wanted > 0, lambda last: fit(last.wanted), fit(first))[:3]
+
+
+@stage()
+def _more_runs(runs: Runs, sketch: Sketch, k: Array) -> Array:
+    """How many runs to try next; 0 if these show k directions clearly and no noise, or are all."""
+    total = len(runs.starts)
+    enough = (sketch.clear & (runs.used * runs.width > k)) | (runs.used >= total)
+    return jnp.where(enough, 0, jnp.where(sketch.noisy, total, jnp.minimum(2 * runs.used, total)))
 
 
 def fits_whole_rows(

@@ -15,6 +15,9 @@ from qimch_jax.linalg.products import arange, dot, inner, norms
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
 
+SHARES = 4, 2, 1
+"""Of `Runs`, the first quarter may be used, the first half, or all."""
+
 
 def working_dtype(dtype: Any) -> np.dtype:
     """float64 for float64 input where JAX and the device allow it, and otherwise float32."""
@@ -76,6 +79,11 @@ class Matrix(ABC):
     def in_memory(self) -> bool:
         """Whether a pass over all rows costs no reads from a file."""
         return True
+
+    @property
+    def slices_columns(self) -> bool:
+        """Whether `Runs` of any of its columns can be projected without a read of the others."""
+        return False
 
     @property
     @abstractmethod

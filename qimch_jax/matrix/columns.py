@@ -36,6 +36,10 @@ class Columns(View):
     def column_mask(self) -> Array:
         return self.shown.value
 
+    @property
+    def slices_columns(self) -> bool:
+        return self.source.slices_columns
+
     def take(self, rows: Array) -> Array:
         return _hide(self.column_mask, self.source.take(rows))
 

@@ -12,6 +12,7 @@ from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange, dot, einsum, inner
 from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.base import (
+    SHARES,
     BlockMatrix,
     Runs,
     divide_entries,
@@ -43,6 +44,10 @@ class Dense(BlockMatrix):
     @property
     def dtype(self) -> np.dtype:
         return working_dtype(np.float32 if self.narrow else self.values.dtype)
+
+    @property
+    def slices_columns(self) -> bool:
+        return True
 
     @property
     def stored_dtype(self) -> np.dtype:
@@ -126,7 +131,7 @@ class Dense(BlockMatrix):
     def _project_runs(self, directions: Array, runs: Runs) -> Array:
         """Slice the runs straight from the matrix; slicing whole rows first would read them all."""
         rows, flat = self.local_rows, self.flat
-        groups = -(-len(runs.starts) // _RUNS_AT_ONCE)
+        groups = SHARES[0] * -(-len(runs.starts) // (SHARES[0] * _RUNS_AT_ONCE))
         extra = -len(runs.starts) % groups
         starts = jnp.pad(runs.starts, (0, extra), mode="edge").reshape(groups, -1)
         parts = jnp.pad(directions.T, ((0, extra * runs.width), (0, 0)))

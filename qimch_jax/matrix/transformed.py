@@ -67,6 +67,10 @@ class Transformed(BlockMatrix):
         return self.source.in_memory
 
     @property
+    def slices_columns(self) -> bool:
+        return self.source.slices_columns and self.transform.height is None
+
+    @property
     def layout(self) -> tuple[int, ...]:
         *leading, columns = self.source.layout
         return *leading, columns + (self.transform.height is not None)

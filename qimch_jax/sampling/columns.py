@@ -22,6 +22,11 @@ RUN_WIDTH = 8
 _PILOT_ROWS = 16
 
 
+def runs_for(slots: int) -> int:
+    """A run for each anchor and a few more, in case each anchor has columns of its own."""
+    return slots + 4
+
+
 @stage()
 def pilot_rows(sample: Array, suspects: Array) -> Array:
     """Rows by which to choose columns: across the sample, and those that the last choice failed."""
@@ -58,8 +63,9 @@ def choose_runs(pilot: Array, word: Array, attempt: Array, runs: int) -> Runs:
     steps = arange(runs)
     drawn = jnp.minimum(jax.lax.cummax(drawn - steps), len(mass) - runs) + steps
     starts = jnp.minimum(drawn * width, columns - width)
-    # Every other run first, so that the first half is spread as widely as the whole.
-    return Runs(jnp.concatenate([starts[::2], starts[1::2]]), jnp.int32(runs), width)
+    # In this order, the first quarter and the first half are spread as widely as the whole.
+    starts = jnp.concatenate([starts[first::4] for first in (0, 2, 1, 3)])
+    return Runs(starts, jnp.int32(runs), width)
 
 
 @stage()

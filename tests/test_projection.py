@@ -1,0 +1,92 @@
+"""Large matrices without noise take their coordinates from a few columns. It must not show."""
+
+import jax
+import numpy as np
+import pytest
+from planted import covered, found, plant, scaled
+
+import qimch_jax as qimch
+from qimch_jax import Status
+from qimch_jax.matrix.dense import Dense
+
+ROWS, COLUMNS, K = 4203, 8003, 12
+
+
+def peaks(rng):
+    centers = rng.uniform(0, COLUMNS, (K, 6, 1))
+    return np.exp(-(((np.arange(COLUMNS) - centers) / 150) ** 2)).sum(axis=1)
+
+
+BASES = {
+    "plain": lambda rng: rng.random((K, COLUMNS)),
+    "signed": lambda rng: rng.normal(size=(K, COLUMNS)),
+    "smooth": peaks,
+    "columns of their own": lambda rng: np.eye(K)[:, np.arange(COLUMNS) * K // COLUMNS],
+    "few columns": lambda rng: np.c_[np.ones((K, COLUMNS - 20)), 30 * rng.random((K, 20))],
+}
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The widths of the products with all columns, and the columns of the other products."""
+    widths, columns, project = [], [], Dense.project
+
+    def spy(matrix, directions, runs=None):
+        if runs is None:
+            widths.append(len(directions))
+        else:
+            columns.extend(np.asarray(runs.columns)[: int(runs.used) * runs.width])
+        return project(matrix, directions, runs)
+
+    monkeypatch.setattr(Dense, "project", spy)
+    return widths, columns
+
+
+def problem(case="plain", seed=0):
+    rng = np.random.default_rng(seed)
+    return plant(rng, BASES[case](rng), ROWS)
+
+
+def solve(X, **options):
+    return qimch.solve(jax.random.key(0), jax.device_put(X), None, K, **options)
+
+
+@pytest.mark.parametrize("case", BASES)
+def test_one_product_certifies(case, reads):
+    X, anchors = problem(case)
+    solution = solve(X)
+    assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+    assert covered(X[::100], X[anchors])
+    assert reads[0] == [8] if case in ("plain", "signed") else len(reads[0]) == 1
+
+
+@pytest.mark.parametrize("is_read", [True, False])
+def test_one_entry_off_the_span_costs_the_certificate(is_read, reads):
+    X, anchors = problem()
+    solve(X)
+    column = reads[1][3] if is_read else np.setdiff1d(np.arange(COLUMNS), reads[1])[1000]
+    row = np.setdiff1d(np.arange(2000, 2020), anchors)[0]
+    X = X.copy()
+    X[row, column] += 1e-3 * np.linalg.norm(X[row])
+    solution = solve(X)
+    assert reads[0][:3] == [8, 8, 32] and not covered(X[[row]], X[anchors])
+    assert found(solution) == set(anchors) and solution.status == Status.APPROXIMATE
+
+
+def test_noise_is_not_tried(reads):
+    X, anchors = problem()
+    X += 1e-4 * np.random.default_rng(1).standard_normal(X.shape, np.float32)
+    assert found(solve(X)) == set(anchors) and set(reads[0]) == {32}
+
+
+def test_masks_scales_and_nan_under_jit():
+    X, anchors = problem()
+    rng = np.random.default_rng(2)
+    X = 1e20 * scaled(rng, X, 6)
+    shown = rng.random(COLUMNS) < 0.8
+    X[:, ~shown] = np.nan
+    run = jax.jit(lambda X, shown: qimch.solve(jax.random.key(0), X, None, K, where=shown[None]))
+    solution = run(X, shown)
+    assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+    X[1234, np.flatnonzero(shown)[77]] = np.nan
+    assert run(X, shown).status == Status.NONFINITE

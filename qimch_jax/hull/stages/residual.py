@@ -30,6 +30,8 @@ from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.sampling.prefix import draw_by_mass
 from qimch_jax.staging import stage
 
+_ROOT_OF_PROBES = 3  # about the root of their number
+
 
 class Audit(NamedTuple):
     """Whole rows that stand for all of X."""
@@ -70,10 +72,16 @@ def choose_rows(
     # Each form gives the distance from one facet. Sums of magnitudes are safe in any unit.
     facets = normalize(pinv(normalize(vertices[:, :size])[0]).T)[0]
 
+    width = table.values.shape[1]
+    facets = jnp.pad(facets, ((0, 0), (0, width - size)))
+    # A sum along so short an axis is several times faster as a product.
+    is_coordinate = (arange(width) < size).astype(facets.dtype)
+    sums = jnp.stack([is_coordinate, (1 - is_coordinate) / _ROOT_OF_PROBES])
+
     def measure(rows: Array) -> tuple[Array, Array, Array]:
-        outside = jnp.sum(jnp.maximum(-inner(rows[:, :size], facets), 0), axis=1)
-        off = jnp.sum(jnp.abs(rows[:, size:]), axis=1) / 3  # about the root of the probes' number
-        return jnp.sum(jnp.abs(rows[:, :size]), axis=1) + off, outside + off, off
+        outside = dot(jnp.ones((2, len(facets)), rows.dtype), jnp.maximum(-inner(facets, rows), 0))
+        inside, off = inner(sums, jnp.abs(rows))
+        return inside + off, outside[0] + off, off
 
     size, missed, off = table.map_rows(measure)
     off /= nonzero(size)
@@ -81,9 +89,10 @@ def choose_rows(
         off *= row_weights(size, sketch.typical, sketch.noisy)
     scale = 1 if importance is None else jnp.sqrt(importance)
     # A third of the draws each: by length, by misfit, and by the angle with the span.
-    parts = finite(jnp.stack([size * scale, missed * scale, off]))
-    totals = norms(split.gather(norms(parts)).T)
-    chances = jnp.sum((parts * (1 / nonzero(totals))[:, None]) ** 2, axis=0)
+    parts = [finite(part) for part in (size * scale, missed * scale, off)]
+    totals = norms(split.gather(jnp.stack([norms(part) for part in parts])).T)
+    by_length, by_misfit, by_angle = map(jnp.multiply, parts, 1 / nonzero(totals))
+    chances = by_length**2 + by_misfit**2 + by_angle**2
     chances /= nonzero(jnp.sum(jnp.sign(totals)))
 
     sure = jnp.concatenate([top_rows(off, suspects, split), *wanted])

@@ -12,8 +12,9 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.subset import subset
 from qimch_jax.sampling.draws import below, draw
 from qimch_jax.sampling.index import Index, matrix_of
-from qimch_jax.sampling.prefix import WORDS, build_sampler
+from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
 from qimch_jax.sampling.uniform import spread_rows
+from qimch_jax.staging import stage
 
 # Either half misses an anchor that holds 1% of its mass once in five million times.
 _ROWS, _ROWS_PER_ANCHOR = 3072, 128
@@ -55,6 +56,12 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
         drawn = spread_rows(matrix, words[0])
         return Pool(subset(matrix, drawn), drawn, None, nonfinite)
 
-    drawn = jnp.concatenate([sampler.sample(words[:, :half]), below(words[0, half:], rows)])
-    importance = 1 / nonzero(half * (sampler.probability(drawn) + 1 / rows))
+    drawn, importance = _draw_halves(sampler, words, rows)
     return Pool(subset(matrix, drawn), drawn, importance, nonfinite)
+
+
+@stage("rows", heavy=True)
+def _draw_halves(sampler: Sampler, words: Array, rows: int) -> tuple[Array, Array]:
+    half = words.shape[1] // 2
+    drawn = jnp.concatenate([sampler.sample(words[:, :half]), below(words[0, half:], rows)])
+    return drawn, 1 / nonzero(half * (sampler.probability(drawn) + 1 / rows))

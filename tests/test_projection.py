@@ -90,3 +90,25 @@ def test_masks_scales_and_nan_under_jit():
     assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
     X[1234, np.flatnonzero(shown)[77]] = np.nan
     assert run(X, shown).status == Status.NONFINITE
+
+
+@pytest.mark.parametrize(
+    ("case", "noise", "share"),
+    [("plain", 0, 4), ("columns of their own", 0, 1), ("plain", 0.02, 1)],
+)
+def test_sketched_reads_as_many_columns_as_the_data_needs(case, noise, share, reads):
+    X, anchors = problem(case)
+    X += noise * np.random.default_rng(1).standard_normal(X.shape, np.float32)
+    assert found(solve(X, method="sketched")) == set(anchors)
+    assert not reads[0] and len(reads[1]) == 8 * (K + 4) // share
+
+
+@pytest.mark.parametrize("method", ["sketched", "sampled"])
+def test_a_glance_at_the_sample_hides_no_rare_direction(method):
+    """Of k + 1 materials, the last is in ten bright rows only. It is worth more than another."""
+    rng = np.random.default_rng(3)
+    X, _ = problem()
+    rare = rng.choice(ROWS, 10, replace=False)
+    X[rare] = 10 * rng.random(COLUMNS)
+    solution = solve(X, method=method)
+    assert found(solution) & set(rare) and solution.residual > 0.01

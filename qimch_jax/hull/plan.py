@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
-from qimch_jax.hull.methods import Sketched, Tuned
+from qimch_jax.hull.methods import Sampled, Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.loops import ZERO
 from qimch_jax.sampling.columns import RUN_WIDTH, runs_for
@@ -23,6 +23,7 @@ _DRAWS_PER_SLOT, _MAX_DRAWS = 32, 512
 _PROJECTIONS_PER_SLOT, _MAX_PROJECTIONS = 5, 96
 _SPARE_LANES_WIDTH = 4096  # columns up to which more probes are cheaper than idle lanes
 _SPOT_ROWS = 16
+_GLANCE = 4  # a glance takes one row of the sample in this many
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Plan:
     probes: int
     samples: int
     """Rows from which the sketch is made."""
+    glance: int
+    """So many of those are tried first. They are enough if they show k directions and no noise."""
     whole_rows: int
     """Rows that can be held with all their columns."""
     draws: int
@@ -69,12 +72,15 @@ def make_plan(
     spare_lanes = -(min(room, rows, width) + MIN_PROBES) % LANES
 
     def sample_size(entries_per_row: int, least: int) -> int:
-        return max(min(_SAMPLE_ENTRIES // bucket(entries_per_row), _SAMPLE_ROWS), bucket(least))
+        return max(min(_SAMPLE_ENTRIES // bucket(entries_per_row), _SAMPLE_ROWS), least)
 
-    suspects = room + 4
-    samples = max(method.num_samples or sample_size(width, 4 * room + 16), room + suspects)
+    suspects, least = room + 4, 4 * room + 16
+    samples = max(method.num_samples or sample_size(width, bucket(least)), room + suspects)
     sees_all = shape[0] <= samples and not runs
-    audited = sample_size(max(columns, room**2), 0)
+    audited = sample_size(max(columns, room**2), bucket(0))
+    # Beside a read of the whole matrix, a glance would save nothing.
+    glances = (bool(runs) or isinstance(method, Sampled)) and not sees_all
+    glance = max(samples // _GLANCE, bucket(least)) if glances else samples
     return Plan(
         k=k,
         slots=slots,
@@ -86,7 +92,8 @@ def make_plan(
         width=width + (lifted and not runs),
         probes=MIN_PROBES + (spare_lanes if width <= _SPARE_LANES_WIDTH else 0),
         samples=min(samples, rows),
-        whole_rows=min(sample_size(columns, 4 * room + 16), rows),
+        glance=min(glance, samples, rows),
+        whole_rows=rows if sees_all else min(sample_size(columns, least), rows),
         draws=method.num_draws or min(_DRAWS_PER_SLOT * room, _MAX_DRAWS),
         projections=method.num_projections or min(_PROJECTIONS_PER_SLOT * room, _MAX_PROJECTIONS),
         audited=min(audited, rows if sees_all else _AUDITED_ROWS),

@@ -1,8 +1,9 @@
 """The sketch of a sample of a matrix's rows, in all columns or in the few that a pass will read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qimch_jax.hull.answer import Answer
@@ -11,7 +12,7 @@ from qimch_jax.hull.stages.conquer import gather
 from qimch_jax.hull.stages.residual import spot_check
 from qimch_jax.linalg.sketch import Sketch, fit_sketch
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import repeat
+from qimch_jax.loops import repeat, unless, when
 from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.table import Table
 from qimch_jax.sampling.columns import choose_runs, first_runs, pilot_rows, positions
@@ -23,7 +24,7 @@ from qimch_jax.staging import stage
 _FEW_ANCHORS = 16
 
 
-class _Fit(NamedTuple):
+class _Attempt(NamedTuple):
     embedding: Array
     sketch: Sketch
     runs: Runs
@@ -34,32 +35,64 @@ def sketch_rows(
     X: Matrix, sample: Array, last: Answer, plan: Plan, random: Randomness
 ) -> tuple[Array, Sketch, Runs | None]:
     """`fit_sketch` of the `sample` rows, and the columns that it is of, if not all."""
+    if plan.runs:
+        return _in_runs(X, sample, last, plan, random)
+
+    def of_all() -> tuple[Array, Sketch]:
+        return agree(_fit(take_spread(X, sample), random.probes, plan, random))
+
+    if plan.glance == plan.samples:
+        return *of_all(), None
+    first = agree(_fit(X.take(_thinned(sample, plan.glance)), random.probes, plan, random))
+    return *unless(_suffices(first[1], last.suspects), of_all, lambda: first), None
+
+
+def _fit(rows: Array, probes: Array, plan: Plan, random: Randomness) -> tuple[Array, Sketch]:
     polish = not plan.sees_all or plan.slots > _FEW_ANCHORS
-    settings = plan.k, plan.slots, plan.tolerance, polish
-    if not plan.runs:
-        rows = take_spread(X, sample)
-        return *agree(fit_sketch(rows, random.sample, random.probes, *settings)), None
+    return fit_sketch(rows, random.sample, probes, plan.k, plan.slots, plan.tolerance, polish)
 
-    runs = choose_runs(
-        X.take(pilot_rows(sample, last.suspects)), random.runs, last.passes, plan.runs
-    )
-    rows = X.entries(*positions(sample, runs))
 
-    def fit(used: Array) -> _Fit:
-        some, seen, probes = first_runs(runs, used, rows, random.probes)
-        embedding, sketch = fit_sketch(seen, random.sample, probes, *settings)
-        return agree(_Fit(embedding, sketch, some, _more_runs(some, sketch, plan.k)))
-
-    first = jnp.where(last.suspects[0] < 0, -(-runs.used // SHARES[0]), runs.used)
-    return repeat(lambda last: last.wanted > 0, lambda last: fit(last.wanted), fit(first))[:3]
+@stage("size")
+def _thinned(sample: Array, size: int) -> Array:
+    return sample[:: len(sample) // size][:size]
 
 
 @stage()
-def _more_runs(runs: Runs, sketch: Sketch, k: Array) -> Array:
-    """How many runs to try next; 0 if these show k directions clearly and no noise, or are all."""
+def _suffices(sketch: Sketch, suspects: Array) -> Array:
+    """Whether more of the sample could add nothing to a sketch of some of it."""
+    return sketch.clear & (suspects[0] < 0)
+
+
+def _in_runs(
+    X: Matrix, sample: Array, last: Answer, plan: Plan, random: Randomness
+) -> tuple[Array, Sketch, Runs]:
+    """A glance at a quarter of the runs; then the whole sample in half of them, or in all."""
+    pilot = X.take(pilot_rows(sample, last.suspects))
+    runs = choose_runs(pilot, random.runs, last.passes, plan.runs)
+
+    def fit(rows: Array, used: Any, is_glance: bool) -> _Attempt:
+        some, seen, probes = first_runs(runs, used, rows, random.probes)
+        embedding, sketch = _fit(seen, probes, plan, random)
+        wanted = _more_runs(some, sketch, last.suspects, plan.k, is_glance)
+        return agree(_Attempt(embedding, sketch, some, wanted))
+
+    def go_on(first: _Attempt) -> _Attempt:
+        rows = X.entries(*positions(sample, runs))
+        return repeat(lambda a: a.wanted > 0, lambda a: fit(rows, a.wanted, False), first)
+
+    few = X.entries(*positions(_thinned(sample, plan.glance), runs))
+    first = fit(few, np.int32(-(-plan.runs // SHARES[0])), True)
+    return when(first.wanted > 0, go_on, first)[:3]
+
+
+@stage("is_glance")
+def _more_runs(runs: Runs, sketch: Sketch, suspects: Array, k: Array, is_glance: bool) -> Array:
+    """How many runs to try next. Noise needs all, and so do rows that an earlier pass missed."""
     total = len(runs.starts)
-    enough = (sketch.clear & (runs.used * runs.width > k)) | (runs.used >= total)
-    return jnp.where(enough, 0, jnp.where(sketch.noisy, total, jnp.minimum(2 * runs.used, total)))
+    enough = _suffices(sketch, suspects) & (runs.used * runs.width > k)
+    enough |= (runs.used == total) & (not is_glance)
+    needs_all = sketch.noisy | (suspects[0] >= 0)
+    return jnp.where(enough, 0, jnp.where(needs_all, total, jnp.minimum(2 * runs.used, total)))
 
 
 def fits_whole_rows(

@@ -21,7 +21,7 @@ lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.bench
-	for name in start speed noise missing large paper scenes faults fields models ablations; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in start speed noise missing large waits paper scenes faults fields models ablations; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

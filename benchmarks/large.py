@@ -1,4 +1,4 @@
-"""A large NumPy array, a file larger than its memory use, and a sparse matrix. Needs Linux."""
+"""A large NumPy array, files larger than their memory use, and a sparse matrix. Needs Linux."""
 
 import multiprocessing
 import re
@@ -6,9 +6,11 @@ import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import jax
 import numpy as np
 import scipy.sparse
@@ -73,6 +75,18 @@ def mapped_file(gigabytes: float, columns: int, folder: Path) -> Row:
     return row | {"warm s": seconds, "recovery": recovery(solution.anchors, labels)}
 
 
+def compressed_file(folder: Path) -> Row:
+    """A noisy cube in HDF5, with the chunks that h5py chooses."""
+    (X, labels), key = planted(160_000, 100, 10, noise=0.01), jax.random.key(0)
+    with tempfile.TemporaryDirectory(dir=folder) as name, h5py.File(f"{name}/X.h5", "w") as file:
+        cube = file.create_dataset("X", data=X.reshape(400, 400, 100), compression="gzip")
+        solve = partial(qimch.solve, key, cube, None, 10)
+        times = race({"solve": solve, "read": lambda: cube[...]}, 3)
+        row = {"solve s": times["solve"], "read whole s": times["read"]}
+        row["solve ÷ read"] = times["solve"] / times["read"]
+        return row | {"recovery": recovery(solve().anchors, labels)}
+
+
 def sparse_matrix() -> Row:
     """Each row mixes three of 20 anchors that have 20 entries each."""
     n, m, k, rng = 200_000, 500_000, 20, np.random.default_rng(0)
@@ -104,6 +118,7 @@ def main() -> None:
     jobs = {
         "NumPy array, 100,000 × 2,000, k = 20": (host_array,),
         "Memory-mapped file, k = 10": (mapped_file, args.gigabytes, args.columns, args.output),
+        "Compressed HDF5, 400 × 400 × 100, k = 10": (compressed_file, args.output),
         "Sparse, 200,000 × 500,000, k = 20": (sparse_matrix,),
     }
     for title, job in jobs.items():  # a process each, so that memory starts from nothing

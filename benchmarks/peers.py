@@ -36,6 +36,14 @@ def spa_jax(X: Array, k: int) -> Array:
     return jnp.append(picks, jnp.argmax(rest))
 
 
+@jax.jit(static_argnames="k")
+def compressed_spa(key: Array, X: Array, k: int) -> Array:
+    """`spa_jax` after one product with the span of k sampled rows. It checks nothing."""
+    stretch = len(X) // k
+    rows = stretch * jnp.arange(k) + jax.random.randint(key, (k,), 0, stretch)
+    return spa_jax(jnp.dot(X, jnp.linalg.qr(X[rows].T)[0], precision="highest"), k)
+
+
 def vca(X: np.ndarray, k: int, seed: int) -> np.ndarray:
     """Vertex component analysis (Nascimento and Bioucas-Dias, 2005), with its test of the SNR."""
     X, columns = X.astype(np.float64), X.shape[1]

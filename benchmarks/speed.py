@@ -1,4 +1,4 @@
-"""Time `solve` beside the faster of two SPAs, on planted float32 data that is on the device."""
+"""Time `solve` beside SPA, plain and compressed, on planted float32 data that is on the device."""
 
 import subprocess
 import sys
@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.optimize import nnls
 from tqdm import tqdm
 
 import qimch_jax as qimch
 from benchmarks.common import Report, Row, parser, planted, race, recovery, timed
-from benchmarks.peers import spa, spa_jax
+from benchmarks.peers import compressed_spa, spa, spa_jax, vca
 
 SHAPES = ["1000000x200x10", "100000x2000x20", "20000x20000x20"]
 SCALING = ["500x500x10", "10000x200x10", "100000x200x10", "100000x2000x10", "100000x200x100"]
 NOISE = 10 ** (-30 / 20)
 SUBSAMPLE = 3072  # as many rows as "sampled" reads
+LOOPED_ROWS = 20_000
 COLD = """
 import time, jax, numpy as np, qimch_jax
 X = jax.numpy.asarray(np.load({path!r})); key = jax.random.key(0); start = time.perf_counter()
@@ -44,11 +46,11 @@ def compare(shape: str, repeats: int, thorough: bool) -> Row:
     runners = {
         "numpy": partial(spa, host, k),
         "jax": partial(spa_jax, X, k),
+        "compressed": partial(compressed_spa, key, X, k),
         "verified": partial(verified, key, X),
         "eager": lambda: qimch.solve(key, X, None, k).anchors,
     }
     if thorough:
-        runners["noisy"] = partial(verified, key, jax.device_put(planted(n, m, k, noise=NOISE)[0]))
         runners["twice"] = partial(compiled(k, "verified", X, X)[1], key, X, X)
         if m >= 1000:
             runners["sketched"] = partial(compiled(k, "sketched", X)[1], key, X)
@@ -59,18 +61,56 @@ def compare(shape: str, repeats: int, thorough: bool) -> Row:
     times |= dict.fromkeys(wrong, np.nan)  # a time counts only if every anchor is right
     baseline, ours = np.nanmin([times["numpy"], times["jax"]]), times["verified"]
 
-    row = {"n × m, k": f"{n:,} × {m:,}, {k}", "SPA ms": 1e3 * baseline, "verified ms": 1e3 * ours}
-    row |= {"verified × SPA": baseline / ours, "outside jit ms": 1e3 * times["eager"]}
+    row = {"n × m, k": f"{n:,} × {m:,}, {k}", "SPA ms": 1e3 * baseline}
+    row |= {"compressed ms": 1e3 * times["compressed"], "verified ms": 1e3 * ours}
+    row |= {"verified × SPA": baseline / ours, "× compressed": times["compressed"] / ours}
+    row["outside jit ms"] = 1e3 * times["eager"]
     row["temporary ÷ X"] = verified.memory_analysis().temp_size_in_bytes / X.nbytes
     row["jit compile s"] = seconds
     if thorough:
         index = sum(leaf.nbytes for leaf in jax.tree.leaves(qimch.build_index(X)))
-        row |= {"reads": ours / times["read"], "30 dB ÷ clean": times["noisy"] / ours}
-        row |= {"(X, X) ÷ (X, None)": times["twice"] / ours}
+        row |= {"reads": ours / times["read"], "(X, X) ÷ (X, None)": times["twice"] / ours}
         row |= {"index reads": times["index"] / times["read"], "index ÷ X": index / X.nbytes}
     if "sketched" in times:
         row["sketched × SPA"] = baseline / times["sketched"]
     return row
+
+
+def with_noise(shape: str, repeats: int) -> Row:
+    n, m, k = map(int, shape.split("x"))
+    key, (host, labels) = jax.random.key(0), planted(n, m, k, noise=NOISE)
+    X = jax.device_put(host)
+    runners = {
+        "SPA": partial(spa_jax, X, k),
+        "compressed": partial(compressed_spa, key, X, k),
+        "verified": partial(compiled(k, "verified", X)[1], key, X),
+    }
+    row: Row = {"n × m, k": f"{n:,} × {m:,}, {k}"}
+    row |= {f"{name} ms": 1e3 * seconds for name, seconds in race(runners, repeats).items()}
+    return row | {
+        f"{name} found": f"{recovery(run(), labels):.0%}" for name, run in runners.items()
+    }
+
+
+def unmixing(shape: str, repeats: int) -> Row:
+    """A whole factorisation at 30 dB. SciPy's loop is timed on some rows, and scaled to all."""
+    n, m, k = map(int, shape.split("x"))
+    key, (host, labels) = jax.random.key(0), planted(n, m, k, noise=NOISE)
+    X, basis = jax.device_put(host), host[labels >= 0]
+    columns, some = np.ascontiguousarray(basis.T, np.float64), host[:LOOPED_ROWS]
+    runners = {
+        "factorize": partial(qimch.factorize, key, X, k),
+        "weights": partial(qimch.weights, X, basis),
+        "VCA": partial(vca, host, k, 0),
+        "NNLS": lambda: sum(nnls(columns, x)[1] for x in some),
+    }
+    times = race(runners, repeats)
+    times["NNLS"] *= n / len(some)
+    row = {"n × m, k": f"{n:,} × {m:,}, {k}"} | {f"{name} s": t for name, t in times.items()}
+    row["factorize × (VCA + NNLS)"] = (times["VCA"] + times["NNLS"]) / times["factorize"]
+    row["weights × NNLS"] = times["NNLS"] / times["weights"]
+    ours, theirs = runners["factorize"]().anchors, runners["VCA"]()
+    return row | {"found": f"{recovery(ours, labels):.0%} / {recovery(theirs, labels):.0%}"}
 
 
 def sublinear(n: int, repeats: int) -> Row:
@@ -86,9 +126,11 @@ def sublinear(n: int, repeats: int) -> Row:
         return rows[spa_jax(X[rows], k)]
 
     runners = {"numpy": partial(spa, host, k), "jax": partial(spa_jax, X, k)}
-    times = race(runners | {"ours": partial(sampled, index), "rival": partial(rival, X)}, repeats)
+    runners |= {"ours": partial(sampled, index), "rival": partial(rival, X)}
+    times = race(runners | {"eager": partial(qimch.solve, key, index, None, k, "sampled")}, repeats)
     row = {"n": n, "sampled ms": 1e3 * times["ours"]}
     row["× SPA"] = min(times["numpy"], times["jax"]) / times["ours"]
+    row["outside jit ms"] = 1e3 * times["eager"]
     row["subsampled SPA ms"] = 1e3 * times["rival"]
     row["copies: found"] = (
         f"{recovery(sampled(index), labels):.0%} / {recovery(rival(X), labels):.0%}"
@@ -118,14 +160,17 @@ def cold(shape: str, report: Report) -> Row:
 
 def draw(rows: list[Row], sampled: list[Row]) -> Any:
     rows = [row for row in rows if row["n × m, k"].endswith("× 200, 10")]
-    points = [
-        (int(r["n × m, k"].split()[0].replace(",", "")), r["SPA ms"], r["verified ms"])
-        for r in rows
-    ]
+    by_rows = {int(row["n × m, k"].split()[0].replace(",", "")): row for row in rows}
+
+    def curve(column: str, more: dict[int, float]) -> Any:
+        points = more | {n: row[column] for n, row in by_rows.items()}
+        return zip(*sorted(points.items()), strict=True)
+
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
-    theirs = {r["n"]: r["sampled ms"] * r["× SPA"] for r in sampled} | {n: t for n, t, _ in points}
-    ax.loglog(*zip(*sorted(theirs.items()), strict=True), "o-", color="0.4", label="SPA")
-    ax.loglog(*zip(*sorted((n, t) for n, _, t in points), strict=True), "o-", label='"verified"')
+    longer = {r["n"]: r["sampled ms"] * r["× SPA"] for r in sampled}
+    ax.loglog(*curve("SPA ms", longer), "o-", color="0.4", label="SPA")
+    ax.loglog(*curve("compressed ms", {}), "s--", color="0.6", label="compressed SPA")
+    ax.loglog(*curve("verified ms", {}), "o-", label='"verified"')
     label = '"sampled", on an index (1% pure rows)'
     ax.loglog([r["n"] for r in sampled], [r["sampled ms"] for r in sampled], "o-", label=label)
     ax.set(xlabel="rows (200 columns, k = 10)", ylabel="milliseconds")
@@ -137,6 +182,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--shapes", nargs="*", default=SHAPES, help="each as NxMxK")
     options.add_argument("--scaling", nargs="*", default=SCALING, help="more, with fewer timings")
+    options.add_argument("--unmixing", nargs="*", default=SHAPES[:1], help="with weights")
     options.add_argument("--sampled", nargs="*", type=int, default=[100_000, 2_000_000, 10_000_000])
     options.add_argument("--cold", nargs="*", default=[SCALING[0], SHAPES[0], SCALING[-1]])
     options.add_argument("--repeats", type=int, default=5)
@@ -144,6 +190,8 @@ def main() -> None:
     report = Report("speed", args)
     jobs = {
         "Beside SPA": [partial(compare, shape, args.repeats, True) for shape in args.shapes],
+        "At 30 dB": [partial(with_noise, shape, args.repeats) for shape in args.shapes],
+        "Unmixing": [partial(unmixing, shape, min(args.repeats, 3)) for shape in args.unmixing],
         "Scaling": [partial(compare, shape, args.repeats, False) for shape in args.scaling],
         "Sampled": [partial(sublinear, n, args.repeats) for n in args.sampled],
         "Cold": [partial(cold, shape, report) for shape in args.cold],

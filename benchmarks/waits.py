@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 import qimch_jax as qimch
+from benchmarks.cases import plant, polygon
 from benchmarks.common import Report, Row, parser, planted, recovery
 from qimch_jax import backend
 
@@ -59,16 +60,6 @@ def counting() -> Iterator[Counter[str]]:
         jax.effects_barrier()
 
 
-def many_sided(n: int, sides: int) -> tuple[np.ndarray, np.ndarray]:
-    """Mixtures of so many rays in three dimensions, and for each row the ray that it is, or -1."""
-    weights, labels = np.random.default_rng(0).dirichlet(np.full(sides, 0.3), n), np.full(n, -1)
-    pure = np.random.default_rng(1).choice(n, sides, replace=False)
-    weights[pure], labels[pure] = np.eye(sides), np.arange(sides)
-    angles = 2 * np.pi * np.arange(sides) / sides
-    rays = np.c_[np.cos(angles), np.sin(angles), np.full(sides, 2)]
-    return (weights @ rays @ np.random.default_rng(2).random((3, COLUMNS))).astype("f4"), labels
-
-
 def count(X: np.ndarray, Y: np.ndarray | None, labels: np.ndarray, **options: Any) -> Row:
     k = int(labels.max()) + 1
     with counting() as counts:
@@ -95,8 +86,11 @@ def problems(n: int) -> Iterator[tuple[str, Row]]:
     X, labels = planted(n, 100, 50, noise=NOISE)
     yield "30 dB, k = 50, 100 columns", count(X, None, labels)
     for sides in (9, 20):
-        X, labels = many_sided(n, sides)
-        yield f"{sides} rays in three dimensions", count(X, None, labels)
+        rng = np.random.default_rng(0)
+        X, anchors = plant(rng, polygon(rng, sides), 0.3, n)
+        labels = np.full(n, -1)
+        labels[anchors] = np.arange(sides)
+        yield f"{sides} rays in three dimensions", count(X.astype(np.float32), None, labels)
 
 
 def main() -> None:

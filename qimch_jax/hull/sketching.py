@@ -54,7 +54,7 @@ def _fit(rows: Array, probes: Array, plan: Plan, random: Randomness) -> tuple[Ar
 
 @stage("size")
 def _thinned(sample: Array, size: int) -> Array:
-    return sample[:: len(sample) // size][:size]
+    return sample[np.arange(size) * len(sample) // size]
 
 
 @stage()

@@ -79,6 +79,7 @@ def choose_rows(
     sums = jnp.stack([is_coordinate, (1 - is_coordinate) / _ROOT_OF_PROBES])
 
     def measure(rows: Array) -> tuple[Array, Array, Array]:
+        # Two rows of ones, since XLA leaves a product with one row out of its fast kernels.
         outside = dot(jnp.ones((2, len(facets)), rows.dtype), jnp.maximum(-inner(facets, rows), 0))
         inside, off = inner(sums, jnp.abs(rows))
         return inside + off, outside[0] + off, off

@@ -58,6 +58,22 @@ def test_solve_reads_each_chunk_at_most_three_times(chunks, noise, dtype, reads)
     assert file.reads.max() <= reads
 
 
+@pytest.mark.parametrize(
+    ("options", "noise", "reads"),
+    [
+        ({"method": qimch.Sketched(num_columns=24)}, 0, 3),
+        ({"method": qimch.Sketched(num_columns=24)}, 0.003, 3),
+        ({"sum_to_one": True}, 0, 3),
+        ({"sum_to_one": True}, 0.01, 4),
+    ],
+)
+def test_small_samples_share_one_read(options, noise, reads):
+    X, anchors = cube(noise)
+    file = Counted(X, (6, 40, 16))
+    assert found(qimch.solve(KEY, file, None, K, **options)) == set(anchors)
+    assert file.reads.max() <= reads
+
+
 def test_weights_read_each_chunk_once():
     X, anchors = cube()
     file, basis = Counted(X, (6, 40, 16)), X.reshape(-1, M)[anchors]
@@ -100,8 +116,9 @@ def test_any_chunks_give_the_right_rows_in_bounded_memory(seed, monkeypatch):
 
     for size in (10, 0, 30, 10, 10):
         rows, file.most = np.unique(rng.integers(len(flat), size=size)), 0
+        reader.expect(rng.integers(len(flat), size=size // 2))
         np.testing.assert_array_equal(reader.take(rows, X.dtype), flat[rows])
-        assert file.most <= max(most, 5 * size)
+        assert file.most <= max(most, 10 * size)
 
 
 def test_each_library_tells_of_its_chunks(tmp_path):

@@ -132,8 +132,12 @@ def _pass(
     answer = when(uncleared, partial(_cover, this, found), answer)
     holds = answer.certified
     if plan.runs:  # the certificate is of some columns only, so try it on a few whole rows
-        fits, misfit = fits_whole_rows(X, table, sketch, answer.anchors, plan, random)
-        answer, holds = answer._replace(residual=misfit), holds & fits
+        holds, misfit = when(
+            holds,
+            lambda _: fits_whole_rows(X, table, sketch, answer.anchors, plan, random),
+            (NO, answer.residual),
+        )
+        answer = answer._replace(residual=misfit)
 
     # 7. Compare
     compare = partial(_compare, this, found.extremes, random.audit, importance)

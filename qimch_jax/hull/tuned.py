@@ -63,6 +63,9 @@ def solve_tuned(
     pool = _rows_to_search(key, X, slots, method, convex)
     plan = make_plan(pool.matrix.shape, X.dtype, k, slots, method, lifted=convex)
     call = _Call(key, X, Y, method, convex, pool, plan, draw_randomness(key, plan))
+    if not pool.matrix.in_memory:  # one read of a file's chunks can then serve all of these
+        for words in (call.random.sample, call.random.spot):
+            pool.matrix.expect(spread_rows(pool.matrix, words))
 
     # One search as a rule; `units` says when uneven columns call for more.
     trials = repeat(lambda trials: trials.goes_on, partial(_trial, call), _no_trials(call))

@@ -131,6 +131,9 @@ class Matrix(ABC):
         """Every row, of a matrix that is small."""
         return self.take(arange(self.shape[0]))
 
+    def expect(self, rows: Array) -> None:  # noqa: B027
+        """A hint that these rows will be taken. A file may then fetch them with others."""
+
     @property
     def column_mask(self) -> Array | None:
         """Which columns are neither masked nor padding; None for all."""

@@ -31,11 +31,17 @@ class ChunkedReader(Reader):
         self.edges = edges
         self._row_bytes = self.columns * data.dtype.itemsize
         self._kept: dict[int, np.ndarray] = {}
+        self._room = _KEPT_BYTES // (self._row_bytes + _ROW_OVERHEAD)
+        self._expected = np.empty(0, np.int64)
         self._check: Check | None = None
 
     def peek(self, check: Check) -> None:
         """The check waits for the first sample, which spares it a read of its own."""
         self._check = check
+
+    def expect(self, rows: np.ndarray) -> None:
+        """They are fetched with the next rows that need a read, if there is room to keep them."""
+        self._expected = np.union1d(self._expected, rows)
 
     def in_order(self) -> Read:
         self._check_now()
@@ -64,8 +70,10 @@ class ChunkedReader(Reader):
         for i in np.flatnonzero(~new):
             out[i] = kept[rows[i]]
         if new.any():
-            out[new] = self._take_new(rows[new])
-            self._keep(rows[new], out[new])
+            fetched = self._with_expected(rows[new])
+            values = self._take_new(fetched)
+            out[new] = values[np.searchsorted(fetched, rows[new])]
+            self._keep(fetched, values)
         if (check := self._check) is not None:
             self._check = None
             check(out, rows)
@@ -77,10 +85,13 @@ class ChunkedReader(Reader):
             self._check = None
             super().peek(check)
 
+    def _with_expected(self, rows: np.ndarray) -> np.ndarray:
+        both, self._expected = np.union1d(rows, self._expected), self._expected[:0]
+        return both if len(both) <= self._room else rows
+
     def _keep(self, rows: np.ndarray, values: np.ndarray) -> None:
-        room = _KEPT_BYTES // (self._row_bytes + _ROW_OVERHEAD)
-        if len(rows) <= room:
-            earlier = self._kept if len(self._kept) + len(rows) <= room else {}
+        if len(rows) <= self._room:
+            earlier = self._kept if len(self._kept) + len(rows) <= self._room else {}
             self._kept = earlier | dict(zip(rows.tolist(), values, strict=True))
 
     def _take_new(self, rows: np.ndarray) -> np.ndarray:

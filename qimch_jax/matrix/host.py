@@ -70,6 +70,10 @@ class Host(BlockMatrix):
         out[valid] = self._reader.take(distinct, self.dtype)[position]
         return jax.device_put(out)
 
+    def expect(self, rows: Array) -> None:
+        wanted = np.asarray(self.visible(rows))
+        self._reader.expect(wanted[(wanted >= 0) & (wanted < self.local_rows)])
+
     def entries(self, rows: Array, columns: Array) -> Array:
         i, j = np.asarray(self.visible(rows)), np.asarray(columns)
         valid = (i >= 0) & (i < self.local_rows) & (j >= 0) & (j < self.layout[-1])

@@ -29,6 +29,9 @@ class Reader:
         rows = np.linspace(0, math.prod(self.leading) - 1, self.PEEKED_ROWS).astype(np.int64)
         check(self.take(rows := np.unique(rows), self.data.dtype), rows)
 
+    def expect(self, rows: np.ndarray) -> None:
+        """A hint that these rows will be taken. It helps only where rows share their reads."""
+
     def in_order(self) -> Read:
         """`read`, for one pass from the first row to the last."""
         return self.read

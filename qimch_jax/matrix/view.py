@@ -44,6 +44,9 @@ class View(BlockMatrix):
     def dtype(self) -> np.dtype:
         return self.source.dtype
 
+    def expect(self, rows: Array) -> None:
+        self.source.expect(rows)
+
     def on_device(self, user: str) -> Self:
         return self._of(self.source.on_device(user))
 

@@ -1,6 +1,7 @@
 """A scikit-learn transformer. It needs the `sklearn` extra."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -11,11 +12,13 @@ import scipy.sparse
 from qimch_jax.containers.unpack import Contents, check_known, unpack
 from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
-from qimch_jax.factor.factorize import factorize
+from qimch_jax.factor.factorize import Factorization, factorize
+from qimch_jax.factor.known import as_known
 from qimch_jax.factor.weights import weights
 from qimch_jax.faults.warn import FillWarning
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
+from qimch_jax.hull.task import MAX_ANCHORS
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
@@ -34,6 +37,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["AnchorNMF"]
 
 _FLOATS = [np.float64, np.float32]
+_SLACK = 1.25  # a reference spectrum seldom fits a sample quite as well as the sample's own rows
 
 
 class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -52,11 +56,13 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         missing: the value that marks an unobserved entry, as in `solve`. Gaps that a container
             declares, as a masked array does, need no argument.
         robust: whether to keep faults out of the components, as in `factorize`.
+        known: (j, n_features) components to hold fixed, as in `factorize`. They come first in
+            `components_`, and `n_components` counts them.
         random_state: a seed, a `numpy.random.RandomState`, or None.
 
     Attributes:
         components_: (n_components_, n_features). Those that are not needed are zero.
-        anchors_: the sample from which each component came, or -1.
+        anchors_: the sample from which each component came; -1 for a known or unused one.
         n_components_: the number of components.
         reconstruction_err_: ‖X − W @ components_‖_F on the observed training data.
         outliers_: for each training sample, whether it was kept out of the components as faulty.
@@ -66,6 +72,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     # For estimators that were pickled without them.
     missing: Any = None
     robust: bool = True
+    known: Any = None
+    _n_known: int = 0
 
     def __init__(
         self,
@@ -76,6 +84,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         sum_to_one: bool = False,
         missing: Any = None,
         robust: bool = True,
+        known: Any = None,
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
@@ -84,6 +93,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.sum_to_one = sum_to_one
         self.missing = missing
         self.robust = robust
+        self.known = known
         self.random_state = random_state
 
     @allow_transfers
@@ -96,21 +106,31 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         options |= {"where": where, "missing": self.missing, "robust": self.robust}
         with jax.enable_x64(dtype == np.float64):
             key = jax.random.key(seed)
+            known = as_known(self.known, MAX_ANCHORS)
+            held = 0 if known is None else len(known)
+
+            def factor(k: int, known: jax.Array | None) -> Factorization:
+                return factorize(key, contents, k, known=known, average=self.average, **options)
+
             if self.n_components == "auto":
                 # A simplex has one more vertex than it has dimensions.
                 most = min(20, rows, columns + bool(self.sum_to_one))
                 with warnings.catch_warnings():  # factorize gives the same one
                     warnings.simplefilter("ignore", FillWarning)
                     k = max(int(choose_k(key, contents, most, **options).k), 1)
+                    k = k if known is None else _count_with(known, k, factor)
             else:
                 k = check_count("n_components", self.n_components)
-            if k > rows:
+            if k < held:
+                raise ValueError(f"n_components={k} must count the {held} known components too.")
+            if k > rows + held:
                 raise ValueError(f"n_components={k} must be at most n_samples={rows}.")
-            result = factorize(key, contents, k, average=self.average, **options)
+            result = factor(k, known)
             size = _observed_norm(contents, where, self.missing)
         self.components_ = np.array(result.basis, dtype)
         self.anchors_ = np.array(result.anchors)
         self.outliers_ = np.array(result.outliers)
+        self._n_known = held
         self.n_components_ = self._n_features_out = k
         self.reconstruction_err_ = float(result.residual) * size
         self.status_ = Status(int(result.status))
@@ -122,7 +142,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         check_is_fitted(self)
         contents = self._validate(X, reset=False)
         found = np.zeros((contents.data.shape[0], self.n_components_), contents.data.dtype)
-        used, gaps = self.anchors_ >= 0, {"where": where, "missing": self.missing}
+        used = (self.anchors_ >= 0) | (np.arange(self.n_components_) < self._n_known)
+        gaps = {"where": where, "missing": self.missing}
         with jax.enable_x64(found.dtype == np.float64):
             if used.any():
                 basis = self.components_[used]
@@ -164,6 +185,17 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             with np.errstate(over="ignore"):
                 markers = tuple(float(np.float16(v)) for v in markers + check_markers(self.missing))
         return contents._replace(data=data, markers=markers)
+
+
+def _count_with(known: jax.Array, k: int, factor: Callable[..., Factorization]) -> int:
+    """The fewest components, `known` included, that fit X about as well as k free ones do.
+
+    That is k if X holds all of the known components, and one more for each that it does not.
+    """
+    goal = _SLACK * float(factor(k, None).residual) + 1e-4
+    counts = range(max(k, len(known)), k + len(known))
+    enough = (n for n in counts if float(factor(n, known).residual) <= goal)
+    return next(enough, k + len(known))
 
 
 def _unpack(X: Any) -> Contents:

@@ -12,7 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
+from qimch_jax.factor.background import subtract_background
+from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange, make_pool
+from qimch_jax.factor.known import in_use, put_first
 from qimch_jax.factor.shift import as_points, mean_shift, pick
 from qimch_jax.linalg.products import (
     arange,
@@ -83,13 +86,16 @@ def find_basis(
     k: Array,
     transform: Transform,
     exchanges: Array | None,
+    supplied: tuple[Array, Array] | None,
     average: bool,
 ) -> tuple[Array, Array]:
     """A basis row for each slot, zero for -1, and the anchors from which they came.
 
     Angles are measured under `transform`, the one under which the anchors were found. Anchors
-    may be exchanged if `exchanges` is true.
+    may be exchanged if `exchanges` is true. X holds k components. `supplied` is any known rows,
+    which come first and do not move, and the number of components with those.
     """
+    known, total = (None, k) if supplied is None else supplied
     moved = transform.of(matrix)
     fixed = lax.stop_gradient(moved) if is_traced(moved) else moved
     slots, shape = len(anchors), bucket_shape(matrix.shape)
@@ -106,7 +112,10 @@ def find_basis(
     if exchanges is not None:
         swap = partial(_exchange, sample, words["swaps"], k, room)
         anchors = agree(when(_both(principal.noisy, exchanges), swap, anchors))
-    given = matrix.take(anchors)
+    if known is not None:
+        completion = complete_basis(key, matrix, None, anchors, known, total, transform)
+        anchors = completion.anchors
+    given = put_first(known, matrix.take(anchors))
     if not average:
         return given, anchors
 
@@ -118,9 +127,12 @@ def find_basis(
     nothing = _Shares(*(constant(length, 0, matrix.dtype) for length in lengths))
     shares, white, sizes = when(principal.noisy, shift, nothing)
     means = moved.combine(shares)
-    moves = _moves(means, white, sizes, principal, k, given, anchors, transform)
+    moves = _moves(means, white, sizes, principal, k, given, in_use(anchors, known), transform)
     kept = agree(when(principal.noisy, lambda _: _still_explains(sample, moves), YES))
-    return _move(given, moves, kept, transform.scale), anchors
+    basis = _move(given, moves, kept, transform.scale)
+    if known is not None:
+        basis = subtract_background(basis, completion.background, completion.noise, transform)
+    return basis, anchors
 
 
 @stage()
@@ -176,7 +188,7 @@ def _moves(
     principal: Principal,
     k: Array,
     given: Array,
-    anchors: Array,
+    used: Array,
     transform: Transform,
 ) -> _Moves:
     """A mean's part off the span shrinks by the share that noise explains (James and Stein)."""
@@ -188,9 +200,9 @@ def _moves(
     means = means - shrinkage[:, None] * reject(means, span)
 
     # A small target that the span misses would dissolve into its background: keep its anchor.
-    exact = hide(anchors >= 0, transform.apply(given))
+    exact = hide(used, transform.apply(given))
     rays, own_lengths = normalize(lax.stop_gradient(exact))
-    others = ~jnp.eye(len(rays), dtype=bool) & (anchors >= 0)[None, :]
+    others = ~jnp.eye(len(rays), dtype=bool) & used[None, :]
     apart = jnp.where(others, 2 - 2 * inner(rays, rays), 4)
     moved = squares(directions - rays)
     stayed = moved <= _STRAY**2 * jnp.min(apart, axis=1)

@@ -1,5 +1,6 @@
 """Anchors, near-anchor averaging and weights, in one call."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.factor.averaging import find_basis
+from qimch_jax.factor.beside import search_beside
+from qimch_jax.factor.completion import complete_basis
+from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, in_use, put_first
 from qimch_jax.factor.weights import Weighing, find_weights
 from qimch_jax.faults.screen import Faults
 from qimch_jax.hull.methods import Method, Tuned
 from qimch_jax.hull.observed import is_inexact
 from qimch_jax.hull.solution import Solution, Status, show_status
-from qimch_jax.hull.task import crop_solution, make_task, run_task
+from qimch_jax.hull.task import Task, crop_solution, make_task, restate, run_task
 from qimch_jax.linalg.products import arange
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
@@ -32,7 +36,7 @@ class Factorization:
     """X ≈ weights @ basis.
 
     Attributes:
-        basis: (k, m). A row is zero where its anchor is -1.
+        basis: (k, m). A row whose anchor is -1 is either a known component, or unused and zero.
         weights: (n, k), or (..., k) for a cube; non-negative.
         anchors: int32[k], the row of X, or of Y, from which each basis row came.
         residual: ‖X − weights @ basis‖_F / ‖X‖_F, over all observed entries.
@@ -62,6 +66,7 @@ def factorize(
     k: int,
     *,
     Y: Any = None,
+    known: Any = None,
     method: str | Method = "verified",
     where: Any = None,
     missing: Any = None,
@@ -75,8 +80,10 @@ def factorize(
     Args:
         key: a PRNG key.
         X: (n, m) or a cube (..., m), of any kind that `solve` takes.
-        k: the most basis rows.
+        k: the largest number of basis rows, including the `known` ones.
         Y: a library. If given, the basis is rows of it, unchanged.
+        known: (j, m) components to hold fixed, or (m,) for one. They come first in the basis,
+            unchanged and with anchor -1. They need no pure row in X, and may be absent from it.
         method: how to find the anchors, as in `solve`.
         where: a mask of rows, columns or entries, as in `solve`. A row with no observed entry has
             zero weights, and a column with none is zero in the basis.
@@ -92,33 +99,65 @@ def factorize(
     Returns:
         The basis and weights, with the anchors, the residual and a status.
     """
-    task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
-    solution, transform = run_task(task)
-    # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
-    padded = isinstance(task.X, Padded)
-    if task.slots > task.k and (sum_to_one or not padded):
-        solution = crop_solution(solution, task.k)
+    known = as_known(known, k)
+    supplied = 0 if known is None else len(known)
+    options = method, where, missing, sum_to_one, progress, robust
+    task = make_task(key, X, Y, k, *options, supplied=supplied)
+    k, matrix, pool = int(k), task.observed, matrix_of(task.X)
+    origins = pool.origins if isinstance(pool, Padded) else None
+    held = None if known is None else in_columns_of(pool, known, task.layout[-1], missing, origins)
 
-    matrix, anchors = task.observed, solution.anchors
-    pool = matrix_of(task.X if task.Y is None else task.Y)
-    # The published methods stay as published, and certified anchors explain everything.
-    exchanges = is_inexact(solution.status) if isinstance(task.method, Tuned) else None
-    if Y is None and (average or exchanges is not None):
-        arguments = task.key, pool, anchors, np.int32(task.k), transform, exchanges
-        basis, anchors = drive(find_basis, *arguments, average=bool(average))
-    else:
-        basis = execute(_take, pool, anchors)
-    if Y is None and not average and task.faults is not None:
-        basis = execute(_own_rows, task.whole, anchors, basis, _mended(task.faults, anchors))
+    solution, basis = _find_components(
+        task, k, held, average=bool(average), rows_only=Y is not None
+    )
     basis = basis.astype(matrix.dtype)
     if sum_to_one:
-        fit = _weigh_in_hull(matrix, basis, anchors)
+        fit = _weigh_in_hull(matrix, basis, in_use(solution.anchors, held))
     else:
         fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
-    result = _report(solution, basis, anchors, fit, task.faults, own=task.Y is None)
+    result = _report(solution, basis, fit, task.faults, own=task.Y is None)
     if not is_traced(result.residual) and not np.isfinite(result.residual):
         raise_nonfinite("X", matrix, missing=missing)  # in a row that the method did not read
-    return _crop(result, pool.origins, task.layout, task.k) if isinstance(pool, Padded) else result
+    if origins is not None:
+        result = _crop(result, origins, task.layout, k)
+    if held is None:
+        return result
+    status = flag_nonfinite(result.status, held)
+    return dataclasses.replace(result, basis=put_first(known, result.basis), status=status)
+
+
+def _find_components(
+    task: Task, k: int, known: Array | None, average: bool, rows_only: bool
+) -> tuple[Solution, Array]:
+    """The final anchors with their status, and the basis. With `rows_only` that is the anchors."""
+    count: Any = np.int32(k)
+    if known is None:
+        (solution, transform), present = run_task(task), count
+    else:
+        solution, transform, present = search_beside(task, known, k)
+    # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
+    if task.slots > k and (task.convex or not isinstance(task.X, Padded)):
+        solution = crop_solution(solution, k)
+
+    X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
+    anchors, pool = solution.anchors, X if Y is None else Y
+    # The published methods stay as published, and certified anchors explain everything.
+    exchanges = is_inexact(solution.status) if isinstance(task.method, Tuned) else None
+    if not rows_only and (average or exchanges is not None):
+        supplied = None if known is None else (known, count)
+        arguments = task.key, X, anchors, present, transform, exchanges, supplied
+        basis, anchors = drive(find_basis, *arguments, average=average)
+    else:
+        if known is not None:
+            anchors = drive(complete_basis, task.key, X, Y, anchors, known, count, transform)[0]
+        basis = put_first(known, execute(_take, pool, anchors))
+    if not rows_only and not average and task.faults is not None:
+        own = execute(_own_rows, task.whole, anchors, basis, _mended(task.faults, anchors))
+        basis = put_first(known, own)
+    if known is not None:
+        rows = put_first(known, execute(_take, pool, anchors))
+        solution = restate(task, solution, rows, in_use(anchors, known), transform)
+    return dataclasses.replace(solution, anchors=anchors), basis
 
 
 def _take(matrix: Matrix, rows: Array) -> Array:
@@ -137,26 +176,21 @@ def _own_rows(matrix: Matrix, anchors: Array, screened: Array, mended: Array) ->
     return jnp.where(mended[:, None], screened, matrix.take(anchors))
 
 
-def _weigh_in_hull(matrix: Matrix, basis: Array, anchors: Array) -> Weighing:
-    """A zero row would be the origin, so an empty slot holds a copy of the first anchor."""
-    filled = jnp.where(anchors[:, None] >= 0, basis, basis[:1])
+def _weigh_in_hull(matrix: Matrix, basis: Array, used: Array) -> Weighing:
+    """A zero row would be the origin, so an empty slot holds a copy of the first component."""
+    filled = jnp.where(used[:, None], basis, basis[:1])
     fit = find_weights(matrix, filled, sum_to_one=True, residual=True)
-    unused = jnp.expand_dims(anchors < 0, range(fit.weights.ndim - 1))
+    unused = jnp.expand_dims(~used, range(fit.weights.ndim - 1))
     spilled = jnp.sum(jnp.where(unused, fit.weights, 0), axis=-1)
     return fit._replace(weights=jnp.where(unused, 0, fit.weights.at[..., 0].add(spilled)))
 
 
 @stage("own")
 def _report(
-    solution: Solution,
-    basis: Array,
-    anchors: Array,
-    fit: Weighing,
-    faults: Faults | None,
-    own: bool,
+    solution: Solution, basis: Array, fit: Weighing, faults: Faults | None, own: bool
 ) -> Factorization:
     """`own` is whether the anchors are rows of X."""
-    outliers = jnp.zeros_like(fit.converged)
+    anchors, outliers = solution.anchors, jnp.zeros_like(fit.converged)
     if faults is not None:
         flags = faults.dropped | faults.mended
         if own:

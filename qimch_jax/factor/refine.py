@@ -12,6 +12,7 @@ from jax import Array, lax
 from qimch_jax.carries import fori_loop
 from qimch_jax.factor.descent import Descent, check_optimizer, descend, start_descent
 from qimch_jax.factor.factorize import Factorization
+from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, match_rows, put_first
 from qimch_jax.factor.objectives import (
     Frobenius,
     KullbackLeibler,
@@ -23,7 +24,7 @@ from qimch_jax.factor.objectives import (
 )
 from qimch_jax.factor.weights import with_basis
 from qimch_jax.hull.solution import Status
-from qimch_jax.linalg.products import count, nonzero, normalize
+from qimch_jax.linalg.products import count, finite, nonzero, normalize, norms
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import choose, is_traced
 from qimch_jax.matrix.base import Matrix, hide
@@ -31,6 +32,7 @@ from qimch_jax.matrix.checks import check_count, check_real
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.sampling.index import as_source, matrix_of
+from qimch_jax.staging import stage
 from qimch_jax.transfers import allow_transfers
 
 _LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
@@ -57,6 +59,7 @@ def refine(
     loss: str = "frobenius",
     volume: float = 0.0,
     steps: int = 500,
+    known: Any = None,
     where: Any = None,
     missing: Any = None,
 ) -> Factorization:
@@ -76,12 +79,16 @@ def refine(
         volume: the weight of the minimum-volume term. Use 1 if no row is pure. If some are, any
             refinement lowers the residual at the cost of the spectra, so keep those of `factorize`.
         steps: how many steps to take; each reads X two to four times.
+        known: (j, m) components to hold fixed; pass those that were given to `factorize`. If the
+            basis lacks one, it takes the place of an unused row, or else of the row most like it.
+            They come first in the result, with anchor -1.
         where: the mask that was given to `factorize`. The loss is over observed entries.
         missing: the value that marks an unobserved entry of X, as in `solve`.
 
     Returns:
-        A factorisation with the same `anchors` and `outliers`. Its `residual` is the Frobenius one
-        of all rows, for any loss. Its weights are non-negative, and need not sum to one.
+        A factorisation with the same `outliers` and, but for `known`, the same `anchors`. Its
+        `residual` is the Frobenius one of all rows, for any loss. Its weights are non-negative,
+        and need not sum to one.
     """
     if not isinstance(factorization, Factorization):
         raise TypeError(
@@ -100,6 +107,13 @@ def refine(
             f"factorization.weights has shape {weights.shape}, which does not fit X of shape "
             f"{matrix.layout}; pass the X that was factored."
         )
+    anchors, status = factorization.anchors, jnp.asarray(factorization.status, jnp.int32)
+    known = as_known(known, len(basis))
+    if known is not None:
+        held = in_columns_of(matrix, known, matrix.shape[1], missing)
+        if loss == "kl" and not is_traced(held) and np.any(np.asarray(held) < 0):
+            raise ValueError("loss='kl' needs known ≥ 0, but it has negative entries.")
+        basis, weights, anchors, status = _begin_with(held, basis, weights, anchors, status)
 
     found = execute(
         _refine,
@@ -107,12 +121,13 @@ def refine(
         basis,
         weights,
         _outliers(factorization, matrix),
-        jnp.asarray(factorization.status, jnp.int32),
+        status,
         per_row=_Refined(False, True, True, False, False, False),  # type: ignore[arg-type]
         optimizer=optimizer,
         loss=loss,
         volume=volume,
         steps=steps,
+        held=0 if known is None else len(known),
     )
     if not is_traced(found.residual):
         if not jnp.isfinite(found.residual):
@@ -120,7 +135,23 @@ def refine(
         if found.negative:
             raise ValueError("loss='kl' needs X ≥ 0, but X has negative entries; use 'frobenius'.")
     results = {name: value for name, value in found._asdict().items() if name != "negative"}
+    results |= {"basis": put_first(known, found.basis), "anchors": anchors}
     return dataclasses.replace(factorization, **results)
+
+
+@stage()
+def _begin_with(
+    known: Array, basis: Array, weights: Array, anchors: Array, status: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The start, with the `known` rows first. Each has the weights of the row that it replaces."""
+    status, known = flag_nonfinite(status, known), finite(known)
+    order, j = match_rows(known, basis), len(known)
+    basis, weights = basis[order], weights[..., order]
+    same = jnp.all(basis[:j] == known, axis=1)
+    growth = jnp.where(same, 1, norms(basis[:j]) / nonzero(norms(known)))
+    weights = weights.at[..., :j].multiply(jnp.expand_dims(growth, range(weights.ndim - 1)))
+    status = jnp.where(jnp.all(same), status, jnp.maximum(status, Status.APPROXIMATE.value))
+    return basis.at[:j].set(known), weights, anchors[order].at[:j].set(-1), status
 
 
 def _outliers(factorization: Factorization, matrix: Matrix) -> Array | None:
@@ -162,6 +193,7 @@ def _refine(
     loss: str,
     volume: float,
     steps: int,
+    held: int,
 ) -> _Refined:
     whole, given_basis, given_weights = lax.stop_gradient((whole, given_basis, given_weights))
     matrix = _sound_rows(whole, outliers)
@@ -174,6 +206,10 @@ def _refine(
     all_weights = given_weights * (lengths / unit)[None, :]
     weights = hide(matrix.mask, all_weights)
     problem: Loss = _LOSSES[loss](matrix, unit, first)
+
+    def basis_of(parameters: Any) -> Array:
+        return jnp.concatenate([first[:held], problem.basis(parameters)[held:]])
+
     parameters, state = problem.start(weights)
     given_loss = problem.value(weights, first)
     # The divergence is infinite wherever the given product is zero and X is not.
@@ -182,7 +218,7 @@ def _refine(
         noise = jnp.where(
             jnp.isfinite(noise),
             noise,
-            problem.improve(state, problem.basis(parameters))[1](problem.basis(parameters)),
+            problem.improve(state, basis_of(parameters))[1](basis_of(parameters)),
         )
 
     def penalty(basis: Array) -> Array | float:
@@ -190,27 +226,29 @@ def _refine(
 
     def step(_: Array, carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
         descent, state = carry
-        state, model = problem.improve(state, problem.basis(descent.parameters))
+        state, model = problem.improve(state, basis_of(descent.parameters))
 
         def objective(parameters: Any) -> Array:
-            basis = problem.basis(parameters)
+            basis = basis_of(parameters)
             return model(basis) + penalty(basis)
 
         moved = descend(optimizer, descent, objective)
         # A diverging optimiser must not hand NaN to LAPACK.
-        sane = jnp.sum(problem.basis(moved.parameters) ** 2) < 1e12
+        sane = jnp.sum(basis_of(moved.parameters) ** 2) < 1e12
         kept = agree(choose(sane, moved.parameters, descent.parameters))
         return moved._replace(parameters=kept), state
 
     descent, state = fori_loop(0, steps, step, (start_descent(optimizer, parameters), state))
-    basis = problem.basis(descent.parameters)
+    basis = basis_of(descent.parameters)
     everyone: Loss = _LOSSES[loss](whole, unit, first)
     if outliers is not None:  # their weights start from the given ones
         assert matrix.mask is not None
         state = choose(matrix.mask[:, None], state, everyone.start(all_weights)[1])
     found = everyone.finish(state, basis)
 
-    negative = whole.has_negative() if loss == "kl" else jnp.asarray(False)
+    negative = jnp.asarray(False)
+    if loss == "kl":
+        negative = whole.has_negative() | jnp.any(first[:held] < 0)
     given = jnp.where(jnp.isnan(given_loss), jnp.inf, given_loss) + penalty(first)
     better = agree(
         (problem.value(hide(matrix.mask, found), basis) + penalty(basis) < given) & ~negative

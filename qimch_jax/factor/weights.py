@@ -22,7 +22,7 @@ from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.gapped import Gapped
-from qimch_jax.matrix.masks import check_markers
+from qimch_jax.matrix.masks import marked_rows
 from qimch_jax.matrix.split import Split
 from qimch_jax.missing.fit import ObservedFit, fit_observed
 from qimch_jax.sampling.index import Index, as_source, matrix_of
@@ -116,13 +116,8 @@ def with_basis(matrix: Matrix, basis: Any) -> tuple[Matrix, Array]:
 
 
 def _check_unmarked(basis: Array, missing: Any) -> None:
-    """Rows of X that are passed as the basis bring its markers along. Zero is any basis's right."""
-    markers = check_markers(missing)
-    if is_traced(basis, markers):
-        return
-    with np.errstate(over="ignore"):
-        values = np.array([float(marker) for marker in markers if marker != 0], basis.dtype)
-    rows = np.flatnonzero(np.isin(basis, values).any(axis=1))
+    """Rows of X that are passed as the basis bring its markers along."""
+    rows = np.flatnonzero(marked_rows(basis, missing))
     if len(rows):
         raise ValueError(f"basis holds missing={missing}, first in row {rows[0]}; {_NO_GAPS}.")
 

@@ -74,6 +74,13 @@ def _raise(
     return Lift(transform, growth(sample, transform), radius <= _HEIGHT * height)
 
 
+def is_faithful(X: Matrix, transform: Transform) -> Array:
+    """`Lift.faithful`, from a pass over X."""
+    assert transform.height is not None
+    longest = X.split.max(transform.of(X).row_norms())
+    return longest <= (1 + _HEIGHT**2) ** 0.5 * transform.height
+
+
 def lift_sample(sample: Sample, scale: Array, tolerance: float) -> Transform:
     """`lift`, for these rows alone."""
     return _raise(center(sample, scale, tolerance), sample, None, None).transform

@@ -12,14 +12,16 @@ from jax import Array
 from qimch_jax.buckets import bucket_slots
 from qimch_jax.faults.screen import Faults, screen
 from qimch_jax.faults.warn import warn_of_fill
+from qimch_jax.hull.convex import is_faithful
+from qimch_jax.hull.library.check import certify
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
 from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.loops import ZERO, choose, compiling, is_traced, repeat
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.execute import drive, execute
@@ -75,8 +77,13 @@ def make_task(
     progress: bool = False,
     robust: bool = False,
     at_most: bool = False,
+    supplied: int = 0,
 ) -> Task:
-    """Check the arguments of `solve`. With `at_most`, k is a bound that may be far too high."""
+    """Check the arguments of `solve`.
+
+    With `at_most`, k is a bound that may be far too high. So many of the k components may be
+    `supplied` by the caller, and need no row.
+    """
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, missing, progress)
     layout = matrix_of(source).layout
@@ -84,7 +91,10 @@ def make_task(
     hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
     is_own = Y is None or (Y is X and not hides_rows_only)
     library = None if is_own else as_source("Y", Y, progress=progress)
-    k = slots = check_anchor_count(min(k, source.shape[0]) if at_most else k, source, library)
+    rows = (source if library is None else library).shape[0]
+    if at_most or (supplied and k - supplied <= rows):
+        k = min(k, rows)
+    k = slots = check_anchor_count(k, source, library)
     if library is not None:
         source, library = _in_shared_columns(source, library)
     observed = matrix_of(source)
@@ -104,8 +114,8 @@ def make_task(
         source = source if screened is whole else screened
         warn_of_fill(faults, missing, stacklevel=4)
     source = source if isinstance(source, Index) else store_if_small(source)
-    known = observed, evidence, missing, whole, faults
-    return Task(key, source, library, k, slots, settings, convex, layout, *known)
+    seen = observed, evidence, missing, whole, faults
+    return Task(key, source, library, k, slots, settings, convex, layout, *seen)
 
 
 def _in_shared_columns(
@@ -121,9 +131,12 @@ def _in_shared_columns(
     )
 
 
-def run_task(task: Task) -> tuple[Solution, Transform]:
-    """The solution, with `task.slots` anchors, and the coordinates in which their cone holds X."""
-    solution, transform = _search(task)
+def run_task(task: Task, fewer: Array | None = None) -> tuple[Solution, Transform]:
+    """The solution, with `task.slots` anchors, and the coordinates in which their cone holds X.
+
+    A tuned search of X's own rows may be asked for `fewer` anchors than `task.k`.
+    """
+    solution, transform = _search(task, fewer)
     if task.evidence is None or task.Y is None or task.X.shape[0] > _FEW_ROWS * task.k:
         return solution, transform
     # So few rows say little about one another's gaps. The rows of Y that fit them say more.
@@ -152,14 +165,14 @@ def _observed(task: Task) -> Matrix:
     return task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
 
 
-def _search(task: Task) -> tuple[Solution, Transform]:
+def _search(task: Task, fewer: Array | None = None) -> tuple[Solution, Transform]:
     run = drive if isinstance(task.method, Tuned) else execute
     solution, transform = run(
         _solve,
         task.key,
         task.X,
         task.Y,
-        np.int32(task.k),
+        np.int32(task.k) if fewer is None else fewer,
         slots=task.slots,
         method=task.method,
         convex=task.convex,
@@ -186,6 +199,51 @@ def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:
     tolerance = getattr(task.method, "tolerance", None) or default_tolerance(X.dtype)
     arguments = _observed(task), X, Y, solution, task.evidence, transform.scale
     return drive(recheck, *arguments, tolerance=tolerance, convex=task.convex)
+
+
+def restate(
+    task: Task, solution: Solution, rows: Array, used: Array, transform: Transform
+) -> Solution:
+    """`solution`, with the status of the cone of the `used` ones of `rows`, not of its anchors."""
+    certified = NO
+    if isinstance(task.method, Verified):
+        X = matrix_of(task.X)
+        tolerance = task.method.tolerance or default_tolerance(X.dtype)
+        clean = YES if task.faults is None else task.faults.clean
+        arguments = task.key, X, _observed(task), _images(rows, used, transform), transform, clean
+        certified = drive(_certify, *arguments, tolerance=tolerance, convex=task.convex)
+    return _with_certificate(solution, certified)
+
+
+@stage()
+def _images(rows: Array, used: Array, transform: Transform) -> Array:
+    return hide(used, transform.apply(rows.astype(transform.scale.dtype)))
+
+
+def _certify(
+    key: Array,
+    X: Matrix,
+    observed: Matrix,
+    rows: Array,
+    transform: Transform,
+    clean: Array,
+    tolerance: float,
+    convex: bool,
+) -> Array:
+    if is_traced(X, rows, transform):
+        X, rows, transform = jax.lax.stop_gradient((X, rows, transform))
+    if X.mask is not None and observed.mask is not None:  # rows with too few entries were not seen
+        clean &= ~X.split.any(observed.mask & ~X.mask)
+    holds = when(clean, lambda _: certify(key, transform.of(X), rows, tolerance), NO)
+    return when(holds, lambda _: is_faithful(X, transform), NO) if convex else holds
+
+
+@stage()
+def _with_certificate(solution: Solution, certified: Array) -> Solution:
+    status = jnp.maximum(solution.status, Status.APPROXIMATE.value)
+    certified &= status < Status.NONFINITE.value
+    status = jnp.where(certified, Status.CERTIFIED.value, status)
+    return dataclasses.replace(solution, status=status)
 
 
 @stage("k")

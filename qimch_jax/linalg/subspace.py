@@ -6,7 +6,16 @@ from jax import Array, lax
 from qimch_jax.backend import tuning
 from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.decompositions import eigh, qr, svd
-from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, nonzero, squares
+from qimch_jax.linalg.products import (
+    arange,
+    default_tolerance,
+    dot,
+    einsum,
+    epsilon,
+    inner,
+    nonzero,
+    squares,
+)
 
 
 def orthonormalize(rows: Array, rounds: int = 1) -> Array:
@@ -33,6 +42,13 @@ def orthonormalize(rows: Array, rounds: int = 1) -> Array:
 def frame_of(rays: Array) -> Array:
     """Orthonormal rows whose span holds `rays`, which have unit length or are zero."""
     return qr(rays.T)[0].T
+
+
+def span_of_rays(rays: Array) -> Array:
+    """Orthonormal rows with just the span of `rays`, and then zero rows."""
+    frame = frame_of(rays)
+    _, values, directions = svd(inner(rays, frame))
+    return jnp.where(values[:, None] > default_tolerance(rays.dtype), dot(directions, frame), 0)
 
 
 def frame_of_long(rays: Array) -> Array:

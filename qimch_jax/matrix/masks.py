@@ -148,3 +148,13 @@ def _summarize(in_row: Array, in_column: Array, split: Any) -> tuple[Array, Arra
     rows, columns = in_row > 0, in_column > 0
     ragged = rows & (in_row.astype(jnp.int32) != count(columns))
     return rows, columns, ~split.any(~rows), ~split.any(ragged)
+
+
+def marked_rows(basis: Array, missing: Any) -> np.ndarray:
+    """Which rows hold a `missing` value other than zero, which any basis may. None do under jit."""
+    markers = check_markers(missing)
+    if is_traced(basis, markers):
+        return np.zeros(len(basis), bool)
+    with np.errstate(over="ignore"):
+        values = np.array([float(marker) for marker in markers if marker != 0], basis.dtype)
+    return np.asarray(np.isin(basis, values).any(axis=1))

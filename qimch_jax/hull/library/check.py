@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.buckets import MIN_PROBES
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.compare import draw_audit
 from qimch_jax.hull.plan import Plan
@@ -12,9 +13,10 @@ from qimch_jax.linalg.distance import distances, span_of
 from qimch_jax.linalg.products import count, finite, inner, normalize, squares
 from qimch_jax.linalg.sketch import NEGLIGIBLE, embed, probes_off
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES
+from qimch_jax.loops import YES, ZERO
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
+from qimch_jax.sampling.draws import draw
 from qimch_jax.staging import stage
 
 
@@ -46,6 +48,13 @@ def check(
         suspects=residual.farthest(audit, off_cone, plan.suspects)[0],
         unfinished=answer.unfinished & ~certified,
     )
+
+
+def certify(key: Array, X: Matrix, rows: Array, tolerance: float) -> Array:
+    """Whether every row of X is within the tolerance of the cone of any `rows`, (count, m)."""
+    gaussian = draw(key, ZERO - 9, {}, {"probes": (MIN_PROBES, X.shape[1])}, X.dtype)["probes"]
+    embedding, vertices, _ = agree(_embed_span(rows, gaussian, tolerance))
+    return covers(Table(X.project(embedding), X.split), vertices, min(rows.shape), tolerance)
 
 
 @stage()

@@ -1,0 +1,84 @@
+"""The search for anchors when some components are known."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qimch_jax.factor.known import are_present
+from qimch_jax.hull.methods import Tuned
+from qimch_jax.hull.solution import Solution
+from qimch_jax.hull.task import Task, run_task
+from qimch_jax.linalg.products import count, norms
+from qimch_jax.lockstep import agree
+from qimch_jax.loops import ZERO, is_traced, when
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.columns import mask_columns
+from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.execute import drive, execute
+from qimch_jax.matrix.transformed import Transform
+from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.index import matrix_of
+from qimch_jax.sampling.uniform import spread_rows
+from qimch_jax.staging import stage
+
+_SAMPLE_ROWS = 256
+
+
+def search_beside(task: Task, known: Array, k: int) -> tuple[Solution, Transform, Array]:
+    """`run_task`, with at least k slots; and how many of the k components X seems to hold.
+
+    A separate Y is searched along with the `known` rows. Otherwise the search is blind to them. If
+    some are absent from X, it has spent anchors on noise or variation, and is run again with fewer.
+    """
+    first = 0
+    present: Any = np.int32(k)
+    if task.Y is not None:
+        first, Y = len(known), _before_library(known, matrix_of(task.Y))
+        task = task._replace(Y=Y, k=k, slots=k)
+    found = run_task(task)
+    if task.Y is None and isinstance(task.method, Tuned):
+        arguments = task.key, matrix_of(task.X), found[0].anchors, known, present, found[1]
+        present, too_many = drive(_count_present, *arguments)
+        found = when(too_many, lambda _: run_task(task, present), found)
+    solution, transform = found
+    anchors = _renumber(solution.anchors, first, max(task.slots, k))
+    return dataclasses.replace(solution, anchors=anchors), transform, present
+
+
+def _count_present(
+    key: Array, X: Matrix, anchors: Array, known: Array, k: Array, transform: Transform
+) -> tuple[Array, Array]:
+    if is_traced(X, known, transform):
+        X, known, transform = lax.stop_gradient((X, known, transform))
+    moved = transform.of(X)
+    words = draw(key, ZERO - 10, {"sample": (_SAMPLE_ROWS,)}, {}, X.dtype)["sample"]
+    sample = moved.take(spread_rows(moved, words))
+    return agree(_compare_spans(moved.take(anchors), sample, known, k, transform))
+
+
+@stage()
+def _compare_spans(
+    anchors: Array, sample: Array, known: Array, k: Array, transform: Transform
+) -> tuple[Array, Array]:
+    """k less the absent components, and whether there are more anchors than that."""
+    present = jnp.maximum(k - count(~are_present(transform.apply(known), anchors, sample)), 1)
+    return present, count(norms(anchors) > 0) > present
+
+
+@stage("first", "slots")
+def _renumber(anchors: Array, first: int, slots: int) -> Array:
+    return jnp.pad(jnp.maximum(anchors - first, -1), (0, slots - len(anchors)), constant_values=-1)
+
+
+def _before_library(known: Array, Y: Matrix) -> Matrix:
+    """The `known` rows and then those of Y, in memory."""
+    mask = None if Y.mask is None else jnp.concatenate([jnp.ones(len(known), bool), Y.mask])
+    rows = jnp.concatenate([known.astype(Y.dtype), execute(_take_all, Y)])
+    return mask_columns(Dense(rows, mask), Y.column_mask)
+
+
+def _take_all(matrix: Matrix) -> Array:
+    return matrix.take_all()

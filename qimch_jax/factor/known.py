@@ -1,0 +1,123 @@
+"""The `known=` argument: components that the caller supplies, and that stay as they are."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qimch_jax.carries import fori_loop
+from qimch_jax.containers.unpack import unpack
+from qimch_jax.hull.solution import Status
+from qimch_jax.linalg.products import arange, argmax, finite, inner, median, normalize, norms
+from qimch_jax.linalg.subspace import reject, span_of_rays
+from qimch_jax.loops import is_traced
+from qimch_jax.matrix.base import Matrix, hide_columns
+from qimch_jax.matrix.checks import check_count, check_widths
+from qimch_jax.matrix.convert import as_small_array
+from qimch_jax.matrix.masks import marked_rows
+from qimch_jax.staging import stage
+
+# A known component is absent from X if the sine of its angle from the anchors' span is above both
+# this, which allows for a reference that was measured elsewhere, and so many times a typical row's.
+_MISMATCH, _BEYOND_NOISE = 0.17, 3.0
+_NEIGHBOURS = 8
+
+
+def as_known(known: Any, k: int) -> Array | None:
+    """`known` as (j, m), with NaN in its gaps; None if there are no rows."""
+    if known is None:
+        return None
+    contents = unpack("known", known)
+    shape = tuple(contents.data.shape)
+    if shape[:1] == (0,):
+        return None
+    if len(shape) not in (1, 2):
+        raise ValueError(f"known must have shape (j, m), or (m,) for one component, got {shape}.")
+    rows = as_small_array("known", contents.as_row() if len(shape) == 1 else contents)[0]
+    if len(rows) > check_count("k", k):
+        raise ValueError(
+            f"known has {len(rows)} rows, but k={k} counts them too; pass k = {len(rows)} plus the "
+            "number of components to find. (Each row of known is one component.)"
+        )
+    return rows
+
+
+def in_columns_of(
+    matrix: Matrix, known: Array, width: int, missing: Any, origins: Array | None = None
+) -> Array:
+    """`known` in the type and the columns of `matrix`, which are `origins` of the caller's X.
+
+    That has `width` columns. Outside `jit`, a gap in a column that X observes is an error.
+    """
+    check_widths("X", width, "known", known.shape[1])
+    rows = _align(known, origins, matrix.column_mask, matrix.dtype)
+    if is_traced(rows):
+        return rows
+    gaps = ~np.isfinite(rows).all(axis=1) | marked_rows(rows, missing)
+    if gaps.any():
+        raise ValueError(
+            f"known holds NaN, inf or a missing value, first in row {np.argmax(gaps)}; fill it in, "
+            "or mask those columns of X with where=."
+        )
+    return rows
+
+
+@stage("dtype")
+def _align(known: Array, origins: Array | None, shown: Array | None, dtype: np.dtype) -> Array:
+    return hide_columns(shown, known if origins is None else known[:, origins]).astype(dtype)
+
+
+def put_first(known: Array | None, basis: Array) -> Array:
+    """`basis`, beginning with `known`. A gap in that, which X's mask must hide, becomes zero."""
+    return basis if known is None else _put_first(known, basis)
+
+
+@stage()
+def _put_first(known: Array, basis: Array) -> Array:
+    return basis.at[: len(known)].set(finite(known).astype(basis.dtype))
+
+
+@stage()
+def in_use(anchors: Array, known: Array | None) -> Array:
+    """Which slots hold a component: the first ones, which are `known`, and those with an anchor."""
+    return (anchors >= 0) | (arange(len(anchors)) < (0 if known is None else len(known)))
+
+
+def are_present(known: Array, anchors: Array, sample: Array) -> Array:
+    """Which `known` rows are about as near the span of the `anchors` as X's own `sample` is.
+
+    The anchor of a dark material is mostly noise, so the span also gets the mean of the rows that
+    are most like each known one.
+    """
+    known, anchors, sample = (normalize(finite(a))[0] for a in (known, anchors, sample))
+    nearest = lax.top_k(inner(known, sample), min(_NEIGHBOURS, len(sample)))[1]
+    means = normalize(jnp.sum(sample[nearest], axis=1))[0]
+    typical = median(norms(reject(sample, span_of_rays(anchors))))
+    own = norms(reject(known, span_of_rays(jnp.concatenate([anchors, means]))))
+    return own <= jnp.maximum(_MISMATCH, _BEYOND_NOISE * typical)
+
+
+@stage()
+def flag_nonfinite(status: Array, known: Array) -> Array:
+    """Under `jit`, NaN in `known` can only be a status."""
+    return jnp.where(jnp.all(jnp.isfinite(known)), status, Status.NONFINITE.value)
+
+
+@stage()
+def match_rows(known: Array, basis: Array) -> Array:
+    """An order of the rows of `basis` that begins with those that the `known` rows should replace.
+
+    Each takes a copy of itself, or else an empty slot, or else the row at the least angle from it.
+    """
+    j, k = len(known), len(basis)
+    rays, lengths = normalize(finite(basis))
+    same = jnp.all(known[:, None] == basis[None], axis=2)
+    scores = inner(normalize(finite(known))[0], rays) + 3 * (lengths == 0)[None, :] + 6 * same
+
+    def match(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        places, scores = state
+        one, row = jnp.divmod(argmax(scores.ravel()), k)
+        return places.at[row].set(one), scores.at[one].set(-jnp.inf).at[:, row].set(-jnp.inf)
+
+    return jnp.argsort(fori_loop(0, j, match, (j + arange(k), scores))[0])

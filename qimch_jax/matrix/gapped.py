@@ -1,5 +1,6 @@
 """A dense matrix with unobserved entries, and the same matrix with those entries filled in."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -21,38 +22,24 @@ from qimch_jax.records import record
 from qimch_jax.staging import stage
 
 
-@record
-class Gapped(View):
-    """An unobserved entry reads as zero, whatever it holds."""
+class _Observed(View):
+    """A view that can tell which of its entries were observed."""
 
-    source: Dense | Host
-    gaps: Gaps
-
-    @property
-    def column_mask(self) -> Array:
-        return self.gaps.columns.value
-
+    @abstractmethod
     def observe(self, rows: Array) -> tuple[Array, Array]:
         """These rows, and which of their entries are observed."""
-        gaps, entries = self.gaps._replace(mask=None), self._mask_at(rows)
-        return _observe_rows(gaps, self.source.take(rows), self.visible(rows), entries)
 
+    @abstractmethod
     def observe_entries(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """`observe`, for the entries at these positions."""
-        shown = (self.visible(rows) >= 0) & (columns >= 0) & (columns < self.shape[1])
-        entries = self._mask_at(rows, columns)
-        shown = shown if entries is None else shown & entries
-        return self.gaps.observe(self.source.entries(rows, columns), shown, columns)
 
+    @abstractmethod
     def observe_all(self) -> tuple[Array, Array]:
         """`observe`, for this shard's rows of a matrix on the device."""
-        assert isinstance(self.source, Dense)
-        entries = self.gaps.mask_block(self.layout, 0, self.local_rows)
-        return self.gaps.observe_rows(self.source.flat.astype(self.dtype), self.mask, entries)
 
+    @abstractmethod
     def sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
         """`matrix.sweep.sweep`."""
-        return sweep(self.source, self.gaps, function, per_row)
 
     def take(self, rows: Array) -> Array:
         return self.observe(rows)[0]
@@ -68,6 +55,36 @@ class Gapped(View):
 
     def cleared(self) -> Dense:
         return Dense(self.observe_all()[0], None, self.split)
+
+
+@record
+class Gapped(_Observed):
+    """An unobserved entry reads as zero, whatever it holds."""
+
+    source: Dense | Host
+    gaps: Gaps
+
+    @property
+    def column_mask(self) -> Array:
+        return self.gaps.columns.value
+
+    def observe(self, rows: Array) -> tuple[Array, Array]:
+        gaps, entries = self.gaps._replace(mask=None), self._mask_at(rows)
+        return _observe_rows(gaps, self.source.take(rows), self.visible(rows), entries)
+
+    def observe_entries(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        shown = (self.visible(rows) >= 0) & (columns >= 0) & (columns < self.shape[1])
+        entries = self._mask_at(rows, columns)
+        shown = shown if entries is None else shown & entries
+        return self.gaps.observe(self.source.entries(rows, columns), shown, columns)
+
+    def observe_all(self) -> tuple[Array, Array]:
+        assert isinstance(self.source, Dense)
+        entries = self.gaps.mask_block(self.layout, 0, self.local_rows)
+        return self.gaps.observe_rows(self.source.flat.astype(self.dtype), self.mask, entries)
+
+    def sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
+        return sweep(self.source, self.gaps, function, per_row)
 
     def _mask_at(self, rows: Array, *columns: Array) -> Any:
         if self.gaps.mask is None:
@@ -82,7 +99,7 @@ class Gapped(View):
 
 
 @record
-class Filled(View):
+class Filled(_Observed):
     """An unobserved entry of the source reads as that of `coefficients @ basis`."""
 
     source: Gapped
@@ -94,12 +111,10 @@ class Filled(View):
         return Filled(self.source.narrowed(), *fill)
 
     def observe(self, rows: Array) -> tuple[Array, Array]:
-        """These rows, and which of their entries were observed."""
         values, seen = self.source.observe(rows)
         return _fill_rows(self.basis.value, values, seen, self._coefficients(rows)), seen
 
     def observe_entries(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """`observe`, for the entries at these positions."""
         values, seen = self.source.observe_entries(rows, columns)
         factors = self.basis.value.T.at[columns].get(
             mode="fill", fill_value=0, wrap_negative_indices=False
@@ -107,29 +122,12 @@ class Filled(View):
         return jnp.where(seen, values, jnp.sum(self._coefficients(rows) * factors, axis=-1)), seen
 
     def observe_all(self) -> tuple[Array, Array]:
-        """`observe`, for this shard's rows of a matrix on the device."""
         values, seen = self.source.observe_all()
         return _fill(self.basis.value, values, seen, hide(self.mask, self.coefficients)), seen
 
     def sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
-        """`matrix.sweep.sweep`."""
         filling = Partial(_after_filling, function, self.basis.value)
         return self.source.sweep(filling, self.coefficients, *per_row)
-
-    def take(self, rows: Array) -> Array:
-        return self.observe(rows)[0]
-
-    def entries(self, rows: Array, columns: Array) -> Array:
-        return self.observe_entries(rows, columns)[0]
-
-    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
-        return self.sweep(Partial(map_block, Partial(function), constants))[0]
-
-    def combine(self, coefficients: Array) -> Array:
-        return self.sweep(Partial(combine_rows), coefficients)[1]
-
-    def cleared(self) -> Dense:
-        return Dense(self.observe_all()[0], None, self.split)
 
     def _coefficients(self, rows: Array) -> Array:
         return self.split.take(self.coefficients, self.visible(rows))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qimch_jax.backend import tuning
 from qimch_jax.staging import stage
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -75,3 +76,8 @@ def _cut_up(values: Array, shapes: Any) -> dict[str, Array]:
         parts[name] = values[start : start + math.prod(shape)].reshape(shape)
         start += math.prod(shape)
     return parts
+
+
+def first_copies(draws: Array) -> Array:
+    """For each of the sorted `draws`, the place of the first that equals it."""
+    return jnp.searchsorted(draws, draws, method=tuning().search_method)

@@ -6,8 +6,9 @@ from jax import Array, lax
 
 from qimch_jax.hull.misfit import cone_residual
 from qimch_jax.hull.solution import Solution, make_solution, make_status
-from qimch_jax.linalg.products import arange, finite, nonzero, normalize
+from qimch_jax.linalg.products import finite, nonzero, normalize
 from qimch_jax.loops import NO
+from qimch_jax.sampling.draws import first_copies
 from qimch_jax.sampling.index import Index
 
 _RESIDUAL_ROWS, _RESIDUAL_ENTRIES = 512, 2**22
@@ -34,9 +35,7 @@ def draw_projections(key: Array, X: Index, ensemble: str, number: int) -> Array:
 def tally(draws: Array) -> tuple[Array, Array]:
     """The draws in order, and each one's count at its first copy; 0 elsewhere and for -1."""
     draws = jnp.sort(draws)
-    is_first = draws != jnp.append(jnp.int32(-1), draws[:-1])
-    first = lax.cummax(jnp.where(is_first, arange(len(draws)), 0))
-    counts = jnp.zeros_like(draws).at[first].add((draws >= 0).astype(draws.dtype))
+    counts = jnp.zeros_like(draws).at[first_copies(draws)].add((draws >= 0).astype(draws.dtype))
     return draws, counts
 
 

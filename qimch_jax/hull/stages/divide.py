@@ -5,12 +5,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, squares
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.loops import blanks
 from qimch_jax.matrix.table import Table, top_rows
-from qimch_jax.sampling.draws import golden_steps, uniform
+from qimch_jax.sampling.draws import first_copies, golden_steps, uniform
 from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
 from qimch_jax.staging import stage
@@ -70,7 +69,7 @@ def divide(
     grouped = directions[: len(whitened) // groups * groups].reshape(-1, groups, len(w))
     moments = einsum("sgr,sgq->grq", grouped, grouped)
     # Each row's first copy collects its count.
-    first = jnp.searchsorted(drawn, drawn, method=tuning().search_method)
+    first = first_copies(drawn)
     divisors = dot(directions, w)
     scales = jnp.where(divisors > 0, 1 / nonzero(divisors), 1)
 

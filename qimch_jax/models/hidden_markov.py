@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.nn import logsumexp
 
 from qimch_jax.carries import fori_loop, scan
 from qimch_jax.hull.task import MAX_ANCHORS
@@ -51,6 +52,17 @@ class HMM:
         """The likeliest states (Viterbi) of all tokens, end to end. Arguments are as in `hmm`."""
         tokens, first, _ = check_sequences(tokens, lengths, self.emissions.shape[1])
         return execute(_viterbi, self, tokens, first)
+
+    @allow_transfers
+    def log_likelihood(self, tokens: Any, lengths: Any = None) -> Array:
+        """The natural logarithm of the probability of all the sequences together.
+
+        Arguments are as in `hmm`. The result is -inf if the model cannot produce the tokens, as
+        when they hold a symbol that it never saw. Under `jit`, a token that is not one of the
+        model's symbols makes it NaN.
+        """
+        tokens, first, _ = check_sequences(tokens, lengths, self.emissions.shape[1])
+        return execute(_log_likelihood, self, tokens, first)
 
 
 @allow_transfers
@@ -142,6 +154,21 @@ def _fit(
     transitions = jnp.where(stuck[:, None], shares[None, :], distributions(joint))
     model = HMM(start, transitions, emissions, anchors)
     return fori_loop(0, steps, lambda _, model: _baum_welch(model, tokens, first), model)
+
+
+def _log_likelihood(model: HMM, tokens: Array, first: Array) -> Array:
+    """In logarithms throughout: a state that is too unlikely for a float may be needed later."""
+    start, transitions, emissions = map(jnp.log, (model.start, model.transitions, model.emissions))
+
+    def step(belief: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        token, is_first = item
+        prior = jnp.where(is_first, start, logsumexp(belief[:, None] + transitions, axis=0))
+        joint = prior + emissions[:, token]
+        chance = logsumexp(joint)
+        return joint - jnp.where(jnp.isfinite(chance), chance, 0), chance
+
+    total = jnp.sum(scan(step, start, (tokens, first))[1])
+    return jnp.where(jnp.all((tokens >= 0) & (tokens < emissions.shape[1])), total, jnp.nan)
 
 
 def _baum_welch(model: HMM, tokens: Array, first: Array) -> HMM:

@@ -1,6 +1,7 @@
 """Topics from anchor words (Arora et al., 2013)."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,23 +11,26 @@ from jax import Array
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.hull.task import MAX_ANCHORS
-from qimch_jax.loops import compiling, is_traced
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.linalg.products import arange, argmax, nonzero
+from qimch_jax.loops import compiling, is_traced, when
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.gapped import refuse_gaps
-from qimch_jax.models.anchored import (
-    commonest,
-    distributions,
-    recover,
-)
+from qimch_jax.models.anchored import commonest, distributions, recover
 from qimch_jax.models.cooccurrence import measure_corpus, word_contexts
+from qimch_jax.models.sharpening import sharpen
 from qimch_jax.records import record
 from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
 
-_MIXTURE_STEPS = 15
+_MIXTURE_STEPS = 64  # of expectation-maximisation, with the topics fixed
+_SETTLING_STEPS = 15  # the same, before the topics move too; or they would be dragged to the start
+_POISSON = 0.05  # the share of the misfit that may be unexplained in counts that follow the model
+# Of each topic, what is spread over all words: so that none is impossible, and so that
+# multiplicative steps, which cannot leave zero, can try them all.
+_FLOOR, _START = 0.01, 0.1
 
 
 @record
@@ -35,13 +39,34 @@ class Topics:
 
     Attributes:
         topics: (k, words), the probability of each word in each topic.
-        anchors: int32[k], a word for each topic that marks it alone; -1 for a topic not needed.
+        anchors: int32[k], for each topic, a word that marks it; -1 for a topic not needed.
         mixtures: (documents, k), each topic's share of each document; zero for an empty one.
     """
 
     topics: Array
     anchors: Array
     mixtures: Array
+
+    @allow_transfers
+    def transform(self, counts: Any) -> Array:
+        """Each topic's share of each new document, by maximum likelihood with the topics fixed.
+
+        Args:
+            counts: (documents, words), sparse or dense, with the words and the weighting that the
+                model was fitted to. Words that no topic has are ignored.
+
+        Returns:
+            (documents, k). Each row sums to one, or is zero if the document has no known word.
+            Under `jit`, a negative count makes the result NaN.
+        """
+        matrix = _as_counts(counts)
+        if len(matrix.layout) != 2 or matrix.shape[1] != self.topics.shape[1]:
+            raise ValueError(
+                f"counts must be documents × the model's {self.topics.shape[1]} words, got shape "
+                f"{matrix.layout}; use the vocabulary that it was fitted with."
+            )
+        _check_entries(matrix)
+        return execute(_transform, matrix, self.topics, per_row=True)
 
     @allow_transfers
     def top_words(
@@ -89,10 +114,11 @@ def topics(
         k: the number of topics.
         num_candidates: anchors are sought among this many commonest words. By default they are
             20 k, and any others with 500 tokens.
-        steps: steps of expectation-maximisation from the anchors' solution, which 0 keeps.
+        steps: how many steps to take from the anchors' solution, which 0 keeps. They are steps of
+            weighted least squares, and then as many of expectation-maximisation if the counts
+            are as regular as the model says.
     """
-    key, matrix = check_key(key), matrix_of(as_source("counts", counts)).on_device("topics")
-    refuse_gaps("counts", matrix, "topics", "replace them by counts")
+    key, matrix = check_key(key), _as_counts(counts)
     k, steps = check_count("k", k), check_count("steps", steps, 0)
     if len(matrix.layout) != 2 or k > min(matrix.shape[1], MAX_ANCHORS):
         raise ValueError(
@@ -102,15 +128,25 @@ def topics(
     candidates = (
         None if num_candidates is None else check_count("num_candidates", num_candidates, k)
     )
-    if not is_traced(matrix) and not compiling():
-        raise_nonfinite("counts", matrix, "replace it by a count")
-        if execute(_has_negative, matrix):
-            raise ValueError("counts must not be negative; pass counts, not centred features.")
+    _check_entries(matrix)
     per_row = Topics(False, False, True)  # type: ignore[arg-type]
     result = execute(_fit, key, matrix, per_row=per_row, k=k, candidates=candidates, steps=steps)
     if not is_traced(result) and result.anchors[0] < 0:
         raise ValueError("No document has two words, so counts says nothing of which go together.")
     return result
+
+
+def _as_counts(counts: Any) -> Matrix:
+    matrix = matrix_of(as_source("counts", counts)).on_device("topics")
+    refuse_gaps("counts", matrix, "topics", "replace them by counts")
+    return matrix
+
+
+def _check_entries(matrix: Matrix) -> None:
+    if not is_traced(matrix) and not compiling():
+        raise_nonfinite("counts", matrix, "replace it by a count")
+        if execute(_has_negative, matrix):
+            raise ValueError("counts must not be negative; pass counts, not centred features.")
 
 
 def _has_negative(matrix: Matrix) -> Array:
@@ -122,25 +158,58 @@ def _fit(key: Array, counts: Matrix, k: int, candidates: int | None, steps: int)
     corpus = measure_corpus(counts)
     contexts = word_contexts(basis_key, corpus, k)
     usable = commonest(corpus.occurrences, k, candidates) & ~counts.has_negative()
-    anchors, found, shares = recover(search_key, contexts, corpus.totals, usable, k)
-    counts, to_tokens = corpus.matrix, corpus.to_tokens
+    anchors, found, _ = recover(search_key, contexts, corpus.totals, usable, k)
+    if steps:
+        found, excess = sharpen(corpus, found, steps)
+        regular = corpus.is_counts & (excess < _POISSON)
+        words = distributions(corpus.matrix.combine(corpus.to_tokens))
+        spread = jnp.where(regular, _START, _FLOOR)
+        found = hide(anchors >= 0, (1 - spread) * found + spread * words)
+        found = when(regular, partial(_maximize_likelihood, corpus.matrix, steps), found)
+    mixtures = _mixtures(corpus.matrix, found, _MIXTURE_STEPS)
+    if steps:
+        shares = counts.split.total(jnp.sum(mixtures * corpus.lengths, axis=0))
+        anchors = _marking_words(found * shares[:, None], anchors)
+    return Topics(found, anchors, mixtures)
 
-    def update(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+
+def _maximize_likelihood(counts: Matrix, steps: int, found: Array) -> Array:
+    def update(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, mixtures = state
         ratios = counts.divided(mixtures, found + 1e-12)[0]
-        moved = distributions(found * ratios.combine(mixtures * to_tokens))
-        # The mixtures settle first, or they would drag the topics toward their own start.
-        return jnp.where(step < _MIXTURE_STEPS, found, moved), distributions(
-            mixtures * ratios.project(found)
-        )
+        moved = distributions(found * ratios.combine(mixtures))
+        return moved, distributions(mixtures * ratios.project(found))
 
-    # Multiplicative steps cannot leave zero, so let every topic try every word.
-    if steps:
-        found = jnp.where(
-            anchors[:, None] >= 0,
-            0.9 * found + 0.1 * distributions(counts.combine(to_tokens)),
-            0,
-        )
-    start = found, jnp.sign(corpus.lengths) * shares[None, :]
-    found, mixtures = fori_loop(0, _MIXTURE_STEPS + steps, update, start)
-    return Topics(found, anchors, mixtures)
+    return fori_loop(0, steps, update, (found, _mixtures(counts, found, _SETTLING_STEPS)))[0]
+
+
+def _mixtures(counts: Matrix, found: Array, steps: int) -> Array:
+    """Expectation-maximisation from equal shares. The problem is concave."""
+
+    def update(_: Array, mixtures: Array) -> Array:
+        ratios = counts.divided(mixtures + 1e-12, found + 1e-12)[0]
+        return distributions(mixtures * ratios.project(found))
+
+    return fori_loop(0, steps, update, jnp.ones((counts.local_rows, len(found)), found.dtype))
+
+
+def _transform(counts: Matrix, found: Array) -> Array:
+    unit = nonzero(counts.split.max(counts.row_norms()))
+    mixtures = _mixtures(
+        counts.mapped(lambda x: x / unit), found.astype(unit.dtype), _MIXTURE_STEPS
+    )
+    finite = jnp.isfinite(counts.row_norms())[:, None]
+    return jnp.where(finite & ~counts.has_negative(), mixtures, jnp.nan)
+
+
+def _marking_words(joint: Array, anchors: Array) -> Array:
+    """The `anchors`. A topic that is no longer the likeliest for its own gets another word.
+
+    That is a common one for which it is. `joint` is (k, words), the tokens of each in each.
+    """
+    posterior = distributions(joint.T).T
+    owns = argmax(posterior, 0)[None, :] == arange(len(anchors))[:, None]
+    kept = owns[arange(len(anchors)), anchors] | (anchors < 0)
+    return jnp.where(
+        kept, anchors, argmax(distributions(joint) * posterior + owns.astype(joint.dtype))
+    )

@@ -17,7 +17,7 @@ _MANY_DRAWS = qimch.Verified(max_rounds=0, num_draws=4096)
 
 
 def _with_noise(share: float) -> Callable[[c.Generator], c.Problem]:
-    return lambda rng: c.noisy(rng, c.plain(rng), share)
+    return lambda rng: c.with_noise(rng, c.plain(rng), share)
 
 
 # Lower is better in each.
@@ -41,7 +41,7 @@ FIGURES: dict[str, Callable[[], float]] = {
     "uncovered, library": c.library_uncovered,
     "false certificates": c.false_certificates,
     "error of the residual": partial(
-        c.residual_error, lambda rng: c.plant(rng, c.polygon(rng, 14), 0.1)
+        c.residual_error, lambda rng: c.plant(rng, c.polygon(rng, 14), c.N, 0.1)
     ),
     "rounds, copies": partial(c.calls, "conquer", c.copies),
     "rounds, 30% noise": partial(c.calls, "conquer", _with_noise(0.3)),

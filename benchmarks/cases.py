@@ -7,34 +7,27 @@ from unittest import mock
 
 import jax
 import numpy as np
-from scipy.optimize import nnls
 
 import qimch_jax as qimch
 from benchmarks.common import load
+from benchmarks.problems import (
+    Generator,
+    K,
+    M,
+    N,
+    Problem,
+    conditioned,
+    noisy,
+    plant,
+    polygon,
+    residual,
+)
 from qimch_jax.datasets import middle_points, recovery_rate, spectral_angle
 from qimch_jax.hull import search
 
-N, M, K = 3001, 40, 10
-Generator = np.random.Generator
-Problem = tuple[np.ndarray, np.ndarray]
 
-
-def plant(rng: Generator, basis: np.ndarray, alpha: float = 1.0, n: int = N) -> Problem:
-    """Mixtures of `basis` with its rows shuffled in, and where those are."""
-    weights = rng.dirichlet(np.full(len(basis), alpha), n)
-    anchors = rng.choice(n, len(basis), replace=False)
-    weights[anchors] = np.eye(len(basis))
-    return weights @ basis, anchors
-
-
-def noisy(rng: Generator, problem: Problem, share: float) -> Problem:
-    X, anchors = problem
-    return X + share * np.sqrt(np.mean(X**2)) * rng.normal(size=X.shape), anchors
-
-
-def polygon(rng: Generator, sides: int) -> np.ndarray:
-    angles = 2 * np.pi * np.arange(sides) / sides
-    return np.c_[np.cos(angles), np.sin(angles), np.ones(sides)] @ rng.normal(size=(3, M))
+def with_noise(rng: Generator, problem: Problem, share: float) -> Problem:
+    return noisy(rng, problem[0], share), problem[1]
 
 
 def solutions(make: Callable[[Generator], Problem], seeds: int, **options: Any) -> Iterator[Any]:
@@ -86,7 +79,7 @@ def residual_error(make: Callable[[Generator], Problem], seeds: int = 6) -> floa
     """The mean relative error of the reported residual."""
     errors = []
     for X, _, solution in solutions(make, seeds):
-        exact = np.linalg.norm([nnls(X[solution.anchors].T, x)[1] for x in X]) / np.linalg.norm(X)
+        exact = residual(X, X[solution.anchors])
         errors.append(abs(solution.residual / exact - 1))
     return np.mean(errors)
 
@@ -120,8 +113,7 @@ def on_edges(rng: Generator) -> Problem:
 
 def copies(rng: Generator) -> Problem:
     """Every row is a scaled copy of an ill-conditioned anchor, up to rounding."""
-    left, _, right = np.linalg.svd(rng.random((K, M)), full_matrices=False)
-    X, anchors = plant(rng, left * np.geomspace(1, 1e-3, K) @ right)
+    X, anchors = plant(rng, conditioned(rng, K, M, 1e3))
     return X[rng.choice(anchors, N)] * rng.uniform(0.5, 2, (N, 1)), anchors
 
 
@@ -130,7 +122,7 @@ def shaded(rng: Generator) -> Problem:
     X, anchors = plain(rng)
     light = np.where(rng.random(N) < 0.5, 0, rng.uniform(0.3, 3, N))
     light[anchors] = 1
-    return noisy(rng, (X * light[:, None], anchors), 0.01)
+    return with_noise(rng, (X * light[:, None], anchors), 0.01)
 
 
 def large_column(rng: Generator, factor: float, k: int = K) -> Problem:
@@ -190,7 +182,7 @@ def bright_anchors(rng: Generator) -> Problem:
     X, anchors = plain(rng)
     light = rng.uniform(0.02, 0.3, N)
     light[anchors] = 3
-    return noisy(rng, (X * light[:, None], anchors), 0.15)
+    return with_noise(rng, (X * light[:, None], anchors), 0.15)
 
 
 def library_uncovered(seeds: int = 48, decoys: int = 500) -> float:
@@ -208,17 +200,13 @@ def library_uncovered(seeds: int = 48, decoys: int = 500) -> float:
 
 def not_the_best_subset(seeds: int = 20) -> float:
     """The share of small problems, with no cover, in which three other rows of Y fit X better."""
-
-    def misfit(X: np.ndarray, anchors: np.ndarray) -> float:
-        return np.linalg.norm([nnls(anchors.T, x)[1] for x in X])
-
     worse = []
     for seed in range(seeds):
         rng = np.random.default_rng(seed)
         X, Y = rng.random((60, 6)) ** 3, rng.random((8, 6)) ** 3
         found = np.asarray(qimch.solve(jax.random.key(seed), X, Y, 3).anchors)
-        least = min(misfit(X, np.array(rows)) for rows in combinations(Y, 3))
-        worse.append(misfit(X, Y[found[found >= 0]]) > 1.0001 * least)
+        least = min(residual(X, np.array(rows)) for rows in combinations(Y, 3))
+        worse.append(residual(X, Y[found[found >= 0]]) > 1.0001 * least)
     return np.mean(worse)
 
 
@@ -230,6 +218,6 @@ def library_missed(seeds: int = 12, decoys: int = 500) -> float:
         basis, order = rng.random((K, M)), rng.permutation(K + decoys)
         wider = np.resize(basis + 0.3 * (basis - basis.mean(axis=0)), (decoys, M))
         Y = np.r_[basis, wider + 0.003 * rng.normal(size=wider.shape)][order]
-        X, truth = noisy(rng, (plant(rng, basis, 0.1)[0], np.argsort(order)[:K]), 0.02)
+        X, truth = with_noise(rng, (plant(rng, basis, N, 0.1)[0], np.argsort(order)[:K]), 0.02)
         rates.append(recovery_rate(qimch.solve(jax.random.key(seed), X, Y, K).anchors, truth))
     return 1 - np.mean(rates)

@@ -119,15 +119,6 @@ def recovery(anchors: Any, labels: np.ndarray) -> float:
     return len(set(labels[anchors[anchors >= 0]]) - {-1}) / (labels.max() + 1.0)
 
 
-def thinned(library: np.ndarray) -> np.ndarray:
-    """Rows of `library`, no two within 4.44° of each other."""
-    rays, kept = library / np.linalg.norm(library, axis=1, keepdims=True), [0]
-    for i, ray in enumerate(rays):
-        if (rays[kept] @ ray).max() < np.cos(np.radians(4.44)):
-            kept.append(i)
-    return library[kept]
-
-
 def load(name: str) -> dict[str, np.ndarray]:
     """A public data set, from the folder that QIMCH_DATA names; see docs/benchmarks.md."""
     path = Path(os.environ.get("QIMCH_DATA", "")) / f"{name}.npz"

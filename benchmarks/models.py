@@ -1,11 +1,11 @@
 """The latent-variable models beside their usual rivals."""
 
-import itertools
 import logging
 import warnings
 from typing import Any
 
 import jax
+import lda.datasets
 import numpy as np
 import scipy.sparse
 from anchortopics import OTFR
@@ -16,23 +16,13 @@ from sklearn.decomposition import NMF, LatentDirichletAllocation
 from sklearn.mixture import GaussianMixture
 
 from benchmarks.common import Report, Row, load, parser, timed
+from benchmarks.problems import coherence, matched
 from qimch_jax import models
 
 KEYS = [jax.random.key(seed) for seed in range(5)]
 
 
-def coherence(counts: np.ndarray, topics: Any) -> Row:
-    top, scores = np.argsort(-np.asarray(topics), axis=1)[:, :10], []
-    for words in top:
-        present = (counts[:, words] > 0).astype(float)
-        joint = present.T @ present / len(present) + 1e-12
-        for i, j in itertools.combinations(range(10), 2):
-            scores.append(np.log(joint[i, j] / joint[i, i] / joint[j, j]) / -np.log(joint[i, j]))
-    return {"NPMI": np.mean(scores), "distinct": len(set(top.ravel())) / top.size}
-
-
-def topics() -> list[Row]:
-    counts = load("kos")["X"]
+def topics(counts: np.ndarray) -> list[Row]:
     sparse = scipy.sparse.csr_matrix(counts, dtype=float)
     runners = {
         "topics": (5, lambda seed: models.topics(KEYS[seed], sparse, 20).topics),
@@ -101,12 +91,6 @@ def planted_chain() -> list[Row]:
     return rows
 
 
-def matched(labels: Any, truth: np.ndarray) -> float:
-    table = np.zeros((max(labels) + 1, max(truth) + 1))
-    np.add.at(table, (np.asarray(labels), truth), 1)
-    return table[linear_sum_assignment(-table)].sum() / len(truth)
-
-
 def mixture(deviation: float) -> Row:
     scores = []
     for seed in range(10):
@@ -148,7 +132,8 @@ def main() -> None:
     report = Report("models", parser(__doc__).parse_args())
     warnings.simplefilter("ignore")  # the rivals' notes on convergence
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
-    report.table("Topics of KOS, k = 20", topics())
+    report.table("Topics of KOS, k = 20", topics(load("kos")["X"]))
+    report.table("Topics of Reuters, k = 20", topics(lda.datasets.load_reuters()))
     report.table("Tags of English-PUD, 17 states", tagging())
     report.table("A planted hidden Markov model", planted_chain())
     report.table("Multi-view mixtures: share clustered right", [mixture(d) for d in (0.5, 1, 2)])

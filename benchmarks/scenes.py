@@ -13,7 +13,8 @@ from sklearn.decomposition import NMF
 
 import qimch_jax as qimch
 from benchmarks import peers
-from benchmarks.common import SCENES, Report, Row, load, parser, race, thinned, timed
+from benchmarks.common import SCENES, Report, Row, load, parser, race, timed
+from benchmarks.problems import thinned
 from qimch_jax.datasets import recovery_rate, spectral_angle
 
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 
 import qimch_jax as qimch
-from benchmarks.cases import plant, polygon
 from benchmarks.common import Report, Row, parser, planted, recovery
+from benchmarks.problems import plant, polygon
 from qimch_jax import backend
 
 COLUMNS, NOISE = 40, 10 ** (-30 / 20)
@@ -87,7 +87,7 @@ def problems(n: int) -> Iterator[tuple[str, Row]]:
     yield "30 dB, k = 50, 100 columns", count(X, None, labels)
     for sides in (9, 20):
         rng = np.random.default_rng(0)
-        X, anchors = plant(rng, polygon(rng, sides), 0.3, n)
+        X, anchors = plant(rng, polygon(rng, sides), n, 0.3)
         labels = np.full(n, -1)
         labels[anchors] = np.arange(sides)
         yield f"{sides} rays in three dimensions", count(X.astype(np.float32), None, labels)

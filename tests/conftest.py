@@ -1,3 +1,4 @@
+import dataclasses
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +18,8 @@ import jax
 import numpy as np
 import pytest
 
+from qimch_jax import backend
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -27,6 +30,13 @@ def bounded_caches():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """So that a small matrix is streamed in several blocks."""
+    small = dataclasses.replace(backend.tuning(), stream_bytes=100_000)
+    monkeypatch.setattr(backend, "_CPU", small)
 
 
 @pytest.fixture(scope="session")

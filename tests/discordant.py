@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from planted import K, M, found, noisy, plant, polygon
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, found, noisy, plant, polygon
 from qimch_jax import Status
 
 plain_dot, plain_einsum, plain_svd = jnp.dot, jnp.einsum, jnp.linalg.svd

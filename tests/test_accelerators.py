@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from planted import K, M, N, covered, found, noisy, plant, polygon, residual, standard
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, covered, found, noisy, plant, polygon, residual, standard
+from benchmarks.waits import counting
 from qimch_jax import Status, backend, loops
 from qimch_jax.linalg.decompositions import pinv, singular_values, svd
 
@@ -28,26 +29,14 @@ def accelerator():
 @pytest.fixture(scope="module")
 def solve(accelerator):
     """One program, which also returns how many times it tested a loop's condition."""
-    tests, while_loop = [], jax.lax.while_loop
-
-    def counted(condition, body, state):
-        def step(state):
-            jax.debug.callback(lambda: tests.append(1))
-            return body(state)
-
-        jax.debug.callback(lambda: tests.append(1))
-        return while_loop(condition, step, state)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(jax.lax, "while_loop", counted)
+    with counting() as counts:
         program = jax.jit(lambda X: qimch.solve(KEY, X, None, K)).lower(standard(0)[0]).compile()
-    jax.clear_caches()
 
     def run(X):
-        tests.clear()
+        counts.clear()
         solution = jax.block_until_ready(program(X))
         jax.effects_barrier()
-        return solution, len(tests)
+        return solution, counts["loop tests"]
 
     return run
 

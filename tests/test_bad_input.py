@@ -4,9 +4,9 @@ import sys
 import jax
 import numpy as np
 import pytest
-from planted import K, N, found, standard
 
 import qimch_jax as qimch
+from benchmarks.problems import K, N, found, standard
 from qimch_jax import Status
 from qimch_jax.extras import require
 

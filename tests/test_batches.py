@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
-from planted import noisy, plant
 
 import qimch_jax as qimch
+from benchmarks.problems import noisy, plant
 from qimch_jax import Status
 
 KEY = jax.random.key(0)

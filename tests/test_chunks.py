@@ -1,6 +1,5 @@
 """Files that are stored in chunks, of which each should be read as few times as possible."""
 
-import dataclasses
 import itertools
 
 import dask.array
@@ -11,10 +10,9 @@ import numpy as np
 import pytest
 import xarray
 import zarr
-from planted import K, M, found, noisy, plant
 
 import qimch_jax as qimch
-from qimch_jax import backend
+from benchmarks.problems import K, M, found, noisy, plant
 from qimch_jax.containers.unpack import unpack
 from qimch_jax.matrix import chunked
 
@@ -22,10 +20,7 @@ KEY = jax.random.key(0)
 SHAPE = 21, 143, M  # as many rows as the other tests of files have
 
 
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    small = dataclasses.replace(backend.tuning(), stream_bytes=100_000)
-    monkeypatch.setattr(backend, "_CPU", small)
+pytestmark = pytest.mark.usefixtures("small_blocks")
 
 
 class Counted:

@@ -13,9 +13,9 @@ import scipy.io
 import scipy.sparse
 import spectral.io.envi as envi
 import xarray as xr
-from planted import K, M, found, plant
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, found, plant
 from qimch_jax import Status, plot
 from qimch_jax.sklearn import AnchorNMF
 

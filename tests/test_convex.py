@@ -6,9 +6,9 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 import scipy.spatial
-from planted import K, M, N, found, noisy, plant, polygon
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, found, noisy, plant, polygon
 from qimch_jax import Status
 from qimch_jax.sklearn import AnchorNMF
 

@@ -5,9 +5,9 @@ import numpy as np
 import optax
 import pytest
 import scipy.special
-from planted import K, M, N, noisy, plant, polygon, scaled, standard
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, noisy, plant, polygon, scaled, standard
 from qimch_jax import Status, plot
 from qimch_jax.datasets import spectral_angle
 

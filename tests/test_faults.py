@@ -11,9 +11,9 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
-from planted import K, M, N, found, noisy, plant, scaled, standard
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, found, noisy, plant, scaled, standard
 from qimch_jax import Status, backend, buckets, plot
 from qimch_jax.datasets import spectral_angle
 from qimch_jax.faults.fill import find_fill

@@ -1,6 +1,5 @@
 """Every kind of array gives the dense answer."""
 
-import dataclasses
 import os
 
 import h5py
@@ -13,20 +12,16 @@ import scipy.sparse
 import spectral.io.envi
 import zarr
 from jax.experimental import sparse as jax_sparse
-from planted import K, M, found, noisy, plant
 
 import qimch_jax as qimch
-from qimch_jax import Status, backend
+from benchmarks.problems import K, M, found, noisy, plant
+from qimch_jax import Status
 
 KEY = jax.random.key(0)
 LINES, SAMPLES = 7, 429  # 3003 rows: no block ends where a line does
 
 
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    """Several blocks of a small matrix."""
-    small = dataclasses.replace(backend.tuning(), stream_bytes=100_000)
-    monkeypatch.setattr(backend, "_CPU", small)
+pytestmark = pytest.mark.usefixtures("small_blocks")
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from planted import distances, spa
 
+from benchmarks.problems import distances, spa
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
-from planted import K, M, N, covered, found, noisy, plant
 from sklearn.base import clone
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, covered, found, noisy, plant
 from qimch_jax import Status
 from qimch_jax.datasets import spectral_angle
 from qimch_jax.sklearn import AnchorNMF

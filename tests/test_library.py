@@ -5,7 +5,9 @@ import itertools
 import jax
 import numpy as np
 import pytest
-from planted import (
+
+import qimch_jax as qimch
+from benchmarks.problems import (
     K,
     M,
     N,
@@ -19,8 +21,6 @@ from planted import (
     standard,
     thinned,
 )
-
-import qimch_jax as qimch
 from qimch_jax import Status
 
 DECOYS = 500

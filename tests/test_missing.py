@@ -11,10 +11,10 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from jax.test_util import check_grads
-from planted import K, M, N, conditioned, found, noisy, plant, polygon, scaled, standard
 
 import qimch_jax as qimch
-from qimch_jax import Status, backend
+from benchmarks.problems import K, M, N, conditioned, found, noisy, plant, polygon, scaled, standard
+from qimch_jax import Status
 from qimch_jax.datasets import spectral_angle
 from qimch_jax.sklearn import AnchorNMF
 
@@ -350,12 +350,6 @@ def stored(storage, X, path):
         np.save(path / "X.npy", X)
         return np.load(path / "X.npy", mmap_mode="r")
     return scipy.sparse.csr_array(X) if storage == "sparse" else X
-
-
-@pytest.fixture
-def small_blocks(monkeypatch):
-    small = dataclasses.replace(backend.tuning(), stream_bytes=100_000)
-    monkeypatch.setattr(backend, "_CPU", small)
 
 
 @pytest.mark.parametrize("pattern", ["all three", "rows and columns"])

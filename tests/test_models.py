@@ -1,24 +1,19 @@
 import itertools
 
 import jax
+import lda.datasets
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
-from planted import K, M, N, noisy
-from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import NMF
 from sklearn.mixture import GaussianMixture
 
+from benchmarks.problems import K, M, N, coherence, matched, noisy
 from qimch_jax import models
 from qimch_jax.datasets import spectral_angle
 
 KEY = jax.random.key(0)
-
-
-def accuracy(labels, truth):
-    table = np.zeros((max(labels) + 1, max(truth) + 1))
-    np.add.at(table, (np.asarray(labels), truth), 1)
-    return table[linear_sum_assignment(-table)].sum() / len(truth)
 
 
 def anchored(rng, k, words):
@@ -84,16 +79,73 @@ def test_topics_from_weighted_counts_beside_nmf(weighting):
         assert spectral_angle(ours, truth * weights) < 1.2 * spectral_angle(rival, truth * weights)
 
 
-def test_topics_on_blog_posts(real):
-    counts = real("kos")["X"]
-    top = np.asarray(models.topics(KEY, scipy.sparse.csr_array(counts), 20).top_words())
-    scores = []
-    for words in top:
-        present = (counts[:, words] > 0).astype(float)
-        joint = present.T @ present / len(present) + 1e-12
-        for i, j in itertools.combinations(range(10), 2):
-            scores.append(np.log(joint[i, j] / joint[i, i] / joint[j, j]) / -np.log(joint[i, j]))
-    assert np.mean(scores) >= 0.17 and len(set(top.ravel())) >= 0.6 * top.size
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("corpus", ["kos", "reuters"])
+def test_topics_of_real_text_are_more_coherent_and_more_distinct_than_those_of_nmf(real, corpus):
+    counts = lda.datasets.load_reuters() if corpus == "reuters" else real(corpus)["X"]
+    sparse = scipy.sparse.csr_array(counts, dtype=np.float32)
+    model = models.topics(KEY, sparse, 20)
+    ours = coherence(counts, model.topics)
+    rival = coherence(counts, NMF(20, random_state=0).fit(sparse).components_)
+    assert ours["NPMI"] > rival["NPMI"] and ours["distinct"] > rival["distinct"]
+    assert np.all(model.topics > 0)
+    joint = np.asarray(model.topics) * (counts.sum(axis=1) @ np.asarray(model.mixtures))[:, None]
+    assert joint[:, model.anchors].argmax(axis=0).tolist() == list(range(20))
+
+
+def test_shares_of_new_documents_maximise_their_likelihood():
+    rng = np.random.default_rng(1)
+    truth = np.pad(anchored(rng, 5, 299)[0], ((0, 0), (0, 1)))  # no topic has the last word
+    model = models.Topics(truth.astype(np.float32), np.arange(5), np.zeros((0, 5)))
+    counts = rng.multinomial(100, rng.dirichlet(np.full(5, 0.3), 20) @ truth)
+    counts[:2], counts[1:5, -1] = 0, 3
+    shares = np.asarray(model.transform(counts))
+    assert not shares[:2].any()
+    for document, found in zip(counts[2:, :-1], shares[2:], strict=True):
+        best = scipy.optimize.minimize(
+            lambda x, document=document: 100 * x.sum() - document @ np.log(x @ truth[:, :-1]),
+            np.full(5, 0.2),
+            bounds=[(1e-9, None)] * 5,
+        )
+        np.testing.assert_allclose(found, best.x, atol=5e-3)
+    for same in (scipy.sparse.csr_array(counts), 1e30 * counts):
+        np.testing.assert_allclose(model.transform(same), shares, atol=1e-5)
+
+    compiled = jax.jit(models.Topics.transform)
+    np.testing.assert_allclose(compiled(model, counts), shares, atol=1e-5)
+    assert np.isnan(compiled(model, counts - 1)).all()
+    for bad, message in ((counts[:, 1:], "300 words"), (-counts, "negative")):
+        with pytest.raises(ValueError, match=message):
+            model.transform(bad)
+
+
+def test_log_likelihood_against_a_sum_over_all_paths():
+    rng = np.random.default_rng(0)
+    start, moves = rng.dirichlet(np.ones(3)), rng.dirichlet(np.ones(3), 3)
+    emits = np.pad(rng.dirichlet(np.ones(4), 3), ((0, 0), (0, 1)))  # symbol 4 is never emitted
+    model = models.HMM(*(a.astype(np.float32) for a in (start, moves, emits)), np.arange(3))
+    sequences = [rng.integers(4, size=size) for size in (5, 1, 0, 4)]
+
+    def chance(symbols):
+        paths = np.array(list(itertools.product(range(3), repeat=len(symbols))))
+        steps = moves[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+        return np.sum(start[paths[:, 0]] * steps * emits[paths, symbols].prod(axis=1))
+
+    expected = sum(np.log(chance(symbols)) for symbols in sequences if len(symbols))
+    tokens, compiled = np.concatenate(sequences), jax.jit(models.HMM.log_likelihood)
+    assert model.log_likelihood(sequences) == pytest.approx(expected, rel=1e-5)
+    assert compiled(model, tokens, np.array([5, 1, 0, 4])) == pytest.approx(expected, rel=1e-5)
+    assert model.log_likelihood(np.where(np.arange(10) == 3, 4, tokens)) == -np.inf
+    assert np.isnan(compiled(model, tokens + 5, np.array([5, 1, 0, 4])))
+    with pytest.raises(ValueError, match="from 0 to 4"):
+        model.log_likelihood(tokens + 5)
+
+
+def test_log_likelihood_keeps_a_state_that_is_too_unlikely_for_a_float():
+    emits = np.float32([[1, 0], [0.1, 0.9]])
+    model = models.HMM(np.float32([0.5, 0.5]), np.eye(2, dtype=np.float32), emits, np.arange(2))
+    expected = np.log(0.5) + 500 * np.log(0.1) + np.log(0.9)
+    assert model.log_likelihood([0] * 500 + [1]) == pytest.approx(expected, rel=1e-4)
 
 
 def test_planted_hidden_markov_model():
@@ -157,7 +209,7 @@ def test_multiview_mixture_beside_em():
         data = means[truth] + 1.2 * rng.normal(size=(1000, 30))
         result = models.multiview_mixture(KEY, np.split(data, 3, axis=1), 5)
         rival = GaussianMixture(5, covariance_type="diag", n_init=10, random_state=0)
-        assert accuracy(result.labels, truth) >= accuracy(rival.fit_predict(data), truth) - 0.02
+        assert matched(result.labels, truth) >= matched(rival.fit_predict(data), truth) - 0.02
         gaps = np.abs(means[:, None] - np.hstack(result.means)[None]).mean(axis=2)
         assert gaps.min(axis=1).max() < 0.15
         np.testing.assert_allclose(result.proportions[gaps.argmin(axis=1)], proportions, atol=0.04)
@@ -171,7 +223,7 @@ def test_clustering_of_cones():
         cone_of_anchor, truth = np.repeat([0, 1, 2], [2, 3, 5]), rng.integers(3, size=N)
         weights = rng.exponential(size=(N, K)) * (truth[:, None] == cone_of_anchor)
         result = models.cluster_cones(KEY, noisy(rng, weights @ rng.random((K, M)), 0.02), K, 3)
-        assert accuracy(result.labels, truth) >= 0.95
+        assert matched(result.labels, truth) >= 0.95
         assert sorted(np.bincount(result.anchor_labels)) == [2, 3, 5]
     with pytest.raises(ValueError, match="num_cones=4"):
         models.cluster_cones(KEY, weights, 3, 4)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from planted import K, M, N, found, noisy, plant, polygon, standard
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, found, noisy, plant, polygon, standard
 from qimch_jax import Status
 from qimch_jax.sklearn import AnchorNMF
 

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from planted import covered, found, plant, scaled
 
 import qimch_jax as qimch
+from benchmarks.problems import covered, found, plant, scaled
 from qimch_jax import Status
 from qimch_jax.matrix.dense import Dense
 

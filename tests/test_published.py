@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from planted import found, residual, scaled
 
 import qimch_jax as qimch
+from benchmarks.problems import found, residual, scaled
 from qimch_jax import Status
 from qimch_jax.datasets import recovery_rate
 from qimch_jax.hull.published.common import draw_projections

@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from planted import found
 
 import qimch_jax as qimch
+from benchmarks.problems import found
 
 KEY = jax.random.key(0)
 

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from packaging.version import Version
-from planted import K, M, found, noisy, plant, polygon
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, found, noisy, plant, polygon
 from qimch_jax import Status
 
 KEY = jax.random.key(0)
@@ -104,7 +104,7 @@ def test_a_file_beside_a_sharded_matrix_is_refused_for_that_reason(tmp_path):
 RELOADED = """
 import jax, numpy as np, qimch_jax as qimch
 from jax.sharding import NamedSharding, PartitionSpec
-from planted import K, M, found, plant
+from benchmarks.problems import K, M, found, plant
 
 rng = np.random.default_rng(0)
 X, anchors = plant(rng, rng.random((K, M)), 40_004)

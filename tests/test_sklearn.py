@@ -3,11 +3,11 @@ import os
 import numpy as np
 import pytest
 import scipy.sparse
-from planted import K, noisy, standard
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
+from benchmarks.problems import K, noisy, standard
 from qimch_jax.sklearn import AnchorNMF
 
 # Each check has shapes of its own, and compiling for all of them takes several minutes.

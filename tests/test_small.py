@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from planted import M, N, covered, found, noisy, plant, polygon
 
 import qimch_jax as qimch
+from benchmarks.problems import M, N, covered, found, noisy, plant, polygon
 from qimch_jax import Status
 from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_slots
 

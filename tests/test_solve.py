@@ -3,7 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from planted import (
+
+import qimch_jax as qimch
+from benchmarks.problems import (
     K,
     M,
     N,
@@ -18,8 +20,6 @@ from planted import (
     spa,
     standard,
 )
-
-import qimch_jax as qimch
 from qimch_jax import Status
 from qimch_jax.hull import search
 

@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from planted import K, M, N, found, noisy, standard
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, found, noisy, standard
 from qimch_jax import Status
 
 KEY = jax.random.key(3)

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from planted import K, M, N, found, noisy, plant, polygon, residual, scaled, standard
 from test_solve import EXACT
 
 import qimch_jax as qimch
+from benchmarks.problems import K, M, N, found, noisy, plant, polygon, residual, scaled, standard
 from qimch_jax import Status
 from qimch_jax.linalg.balance import equilibrate
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 from jax.test_util import check_grads
-from planted import M, conditioned, distances, noisy, scaled
 
 import qimch_jax as qimch
+from benchmarks.problems import M, conditioned, distances, noisy, scaled
 from qimch_jax.linalg.pivoting import pivot
 
 BASES = {

@@ -1,16 +1,21 @@
-"""Planted problems and independent answers, in NumPy and SciPy alone.
+"""Planted problems and independent answers for tests and benchmarks, in NumPy and SciPy alone.
 
 Most problems share one shape, because each new shape is compiled anew.
 """
+
+import itertools
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
 N, M, K = 3001, 40, 10
+Generator = np.random.Generator
+Problem = tuple[np.ndarray, np.ndarray]
 
 
-def plant(rng, basis, n=N, concentration=1.0):
+def plant(rng: Generator, basis: np.ndarray, n: int = N, concentration: float = 1.0) -> Problem:
     """Mixtures of `basis` with its rows shuffled in, and where those are."""
     k = len(basis)
     weights = np.vstack([np.eye(k), rng.dirichlet(np.full(k, concentration), n - k)])
@@ -18,36 +23,36 @@ def plant(rng, basis, n=N, concentration=1.0):
     return (weights @ basis)[order].astype(np.float32), np.argsort(order)[:k]
 
 
-def standard(seed):
+def standard(seed: int) -> Problem:
     rng = np.random.default_rng(seed)
     return plant(rng, rng.random((K, M)))
 
 
-def scaled(rng, X, decades=3.0):
+def scaled(rng: Generator, X: np.ndarray, decades: float = 3.0) -> np.ndarray:
     return (X * 10 ** rng.uniform(-decades, decades, (len(X), 1))).astype(X.dtype)
 
 
-def noisy(rng, X, share):
+def noisy(rng: Generator, X: np.ndarray, share: float) -> np.ndarray:
     noise = rng.normal(size=X.shape)
     return (X + share * np.linalg.norm(X) / np.linalg.norm(noise) * noise).astype(np.float32)
 
 
-def conditioned(rng, k, m, condition):
+def conditioned(rng: Generator, k: int, m: int, condition: float) -> np.ndarray:
     left, _, right = np.linalg.svd(rng.random((k, m)), full_matrices=False)
     return (left * np.geomspace(1, 1 / condition, k)) @ right
 
 
-def polygon(rng, sides):
+def polygon(rng: Generator, sides: int) -> np.ndarray:
     """The rays of a cone of rank 3."""
     angles = 2 * np.pi * np.arange(sides) / sides + rng.random()
     return np.c_[np.cos(angles), np.sin(angles), np.ones(sides)] @ rng.normal(size=(3, M))
 
 
-def found(solution):
+def found(solution: Any) -> set[int]:
     return {int(row) for row in np.asarray(solution.anchors) if row >= 0}
 
 
-def distances(X, basis):
+def distances(X: Any, basis: Any) -> np.ndarray:
     """Each row's distance from the cone of `basis`."""
     basis = np.asarray(basis, np.float64)
     basis = basis[basis.any(axis=1)]
@@ -57,20 +62,20 @@ def distances(X, basis):
     )
 
 
-def residual(X, basis):
+def residual(X: Any, basis: Any) -> float:
     return np.linalg.norm(distances(X, basis)) / np.linalg.norm(np.asarray(X, np.float64))
 
 
-def covered(X, basis, tolerance=1e-4):
+def covered(X: Any, basis: Any, tolerance: float = 1e-4) -> bool:
     lengths = np.linalg.norm(np.asarray(X, np.float64), axis=1)
     return bool(np.all(distances(X, basis) <= tolerance * lengths))
 
 
-def spa(X, k):
+def spa(X: Any, k: int) -> set[int]:
     return set(scipy.linalg.qr(np.asarray(X, np.float64).T, pivoting=True, mode="r")[1][:k])
 
 
-def thinned(library, degrees=4.44):
+def thinned(library: np.ndarray, degrees: float = 4.44) -> np.ndarray:
     """Rows of `library`, no two within `degrees` of each other."""
     rays = library / np.linalg.norm(library, axis=1, keepdims=True)
     kept = [0]
@@ -78,3 +83,21 @@ def thinned(library, degrees=4.44):
         if (rays[kept] @ ray).max() < np.cos(np.radians(degrees)):
             kept.append(i)
     return library[kept]
+
+
+def coherence(counts: np.ndarray, topics: Any) -> dict[str, float]:
+    """The mean NPMI of each topic's top ten words, and the share of those that are distinct."""
+    top, scores = np.argsort(-np.asarray(topics), axis=1)[:, :10], []
+    for words in top:
+        present = (counts[:, words] > 0).astype(float)
+        joint = present.T @ present / len(present) + 1e-12
+        for i, j in itertools.combinations(range(10), 2):
+            scores.append(np.log(joint[i, j] / joint[i, i] / joint[j, j]) / -np.log(joint[i, j]))
+    return {"NPMI": np.mean(scores), "distinct": len(set(top.ravel())) / top.size}
+
+
+def matched(labels: Any, truth: np.ndarray) -> float:
+    """The share of `labels` that are right, under their best pairing with the `truth`."""
+    table = np.zeros((max(labels) + 1, max(truth) + 1))
+    np.add.at(table, (np.asarray(labels), truth), 1)
+    return table[scipy.optimize.linear_sum_assignment(-table)].sum() / len(truth)

@@ -105,7 +105,11 @@ def faults(factorization: Any, *, figure: Any = None) -> Any:
         ax.set(xlabel="row", ylabel="residual", yscale=scale, title=title)
         return figure
     left, right = figure.subplots(1, 2)
-    figure.colorbar(left.imshow(residuals, norm=scale, interpolation="nearest"), ax=left)
+    # An anchor is fitted exactly, and would take up most of the colour scale.
+    least = np.nanpercentile(residuals, 1) if scale == "log" else None
+    figure.colorbar(
+        left.imshow(residuals, norm=scale, vmin=least, interpolation="nearest"), ax=left
+    )
     right.imshow(flags, cmap="Reds", vmin=0, vmax=1, interpolation="nearest")
     right.plot(*np.nonzero(flags)[::-1], ",", color="darkred")  # which no resampling can lose
     left.set(title="residual", xticks=[], yticks=[])

@@ -60,6 +60,7 @@ def test_a_silent_row_does_not_take_the_place_of_a_material():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_common_mixture_does_not_take_the_place_of_a_rare_material(seed):
     """Mixing is seldom quite linear, so the middle of an edge can bow out of the cone."""
     rng = np.random.default_rng(seed)
@@ -85,6 +86,7 @@ def recording(rng):
     return X + 0.2 * np.sqrt(np.mean(X**2)) * rng.normal(size=X.shape), notes
 
 
+@pytest.mark.slow
 def test_a_silent_frame_is_not_exchanged_for_a_note():
     """Noise that points backward widens the cone until it holds the note that is played once."""
     for seed in range(30):
@@ -93,6 +95,7 @@ def test_a_silent_frame_is_not_exchanged_for_a_note():
 
 
 @pytest.mark.parametrize("level", [0.1, 0.2])
+@pytest.mark.slow
 def test_noise_on_a_recording_costs_no_note(real, level):
     data = real("piano")
     for seed in range(30):
@@ -112,6 +115,19 @@ def test_averaging_takes_no_mixture_into_a_pure_triplicate():
     assert sorted(shares.argmax(axis=1).tolist()) == [0, 1, 2] and shares.max(axis=1).min() > 0.98
 
 
+@pytest.mark.slow
+def test_masked_columns_of_an_averaged_basis_are_exactly_zero(tmp_path):
+    rng = np.random.default_rng(0)
+    np.save(
+        tmp_path / "X.npy", noisy(rng, plant(rng, rng.random((K, M)), concentration=0.05)[0], 0.05)
+    )
+    X = np.load(tmp_path / "X.npy", mmap_mode="r")
+    result = qimch.factorize(KEY, X, K, where=np.arange(M)[None, :] >= 2)
+    assert not result.basis[:, :2].any()
+    assert not np.array_equal(result.basis[:, 2:], X[result.anchors, 2:])
+
+
+@pytest.mark.slow
 def test_a_library_gives_its_own_rows():
     X, anchors = standard(0)
     Y = X[::-1] * 2
@@ -137,6 +153,7 @@ def test_real_scenes(real, name, reference, limit):
     assert np.median([spectral_angle(basis, data[reference]) for basis in bases]) <= limit
 
 
+@pytest.mark.slow
 def test_choice_of_k():
     for k in range(3, 13):
         rng = np.random.default_rng(k)
@@ -148,6 +165,7 @@ def test_choice_of_k():
             assert choice.residuals[k - 1] < 0.05 and choice.residuals[0] > 0.1
 
 
+@pytest.mark.slow
 def test_uneven_noise_in_few_columns_gives_no_clear_wrong_count():
     """Noise that grows with the row, as in counts, and rows of very different lengths."""
     right = 0
@@ -161,6 +179,7 @@ def test_uneven_noise_in_few_columns_gives_no_clear_wrong_count():
     assert right >= 10
 
 
+@pytest.mark.slow
 def test_rays_that_only_cover_noise_are_no_clear_count():
     rng = np.random.default_rng(0)
     X = noisy(rng, plant(rng, rng.random((3, 3)) + np.eye(3), 300)[0], 0.02)
@@ -170,6 +189,7 @@ def test_rays_that_only_cover_noise_are_no_clear_count():
     assert choice.k == 6 and choice.clear
 
 
+@pytest.mark.slow
 def test_few_noisy_rows_are_not_all_anchors():
     rng = np.random.default_rng(0)
     X = noisy(rng, plant(rng, rng.random((3, M)))[0], 0.02)
@@ -178,12 +198,14 @@ def test_few_noisy_rows_are_not_all_anchors():
     assert choice.k == 3 and not choice.clear
 
 
+@pytest.mark.slow
 def test_count_of_tissues(real):
     X = real("multi_tissue")["X"]
     assert [qimch.choose_k(jax.random.key(seed), X).k for seed in range(8)] == [5] * 8
 
 
 @pytest.mark.parametrize(("name", "k"), [("samson", 3), ("jasper", 4), ("rat_tissues", 3)])
+@pytest.mark.slow
 def test_the_count_on_real_data_does_not_move_with_max_k(real, name, k):
     counts = {int(qimch.choose_k(KEY, real(name)["X"], most).k) for most in (8, 20)}
     assert len(counts) == 1 and abs(counts.pop() - k) <= 1
@@ -195,6 +217,7 @@ def test_variation_that_fades_into_white_noise_is_not_counted(real):
     assert choice.k == 3 and not choice.clear
 
 
+@pytest.mark.slow
 def test_averaging_does_not_climb_from_marker_genes_into_the_bulk(real):
     data = real("rat_tissues")
     for seed in range(4):
@@ -210,6 +233,7 @@ def impure():
     return X, basis, qimch.factorize(KEY, X, 4)
 
 
+@pytest.mark.slow
 def test_refine_halves_the_angle_without_pure_rows(impure):
     X, basis, start = impure
     result = qimch.refine(X, start, volume=1.0)
@@ -218,6 +242,7 @@ def test_refine_halves_the_angle_without_pure_rows(impure):
     assert (result.weights >= 0).all() and (result.basis >= 0).all()
 
 
+@pytest.mark.slow
 def test_the_weight_of_the_volume_is_the_same_at_any_width(impure):
     X, _, start = impure
     wide = dataclasses.replace(start, basis=np.repeat(start.basis, 50, axis=1))

@@ -40,7 +40,7 @@ from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import YES, ZERO, constant, is_traced, when
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
@@ -129,7 +129,7 @@ def find_basis(
     means = moved.combine(shares)
     moves = _moves(means, white, sizes, principal, k, given, in_use(anchors, known), transform)
     kept = agree(when(principal.noisy, lambda _: _still_explains(sample, moves), YES))
-    basis = _move(given, moves, kept, transform.scale)
+    basis = _move(given, moves, kept, transform.scale, matrix.column_mask)
     if known is not None:
         basis = subtract_background(basis, completion.background, completion.noise, transform)
     return basis, anchors
@@ -226,6 +226,7 @@ def _still_explains(sample: _Sample, moves: _Moves) -> Array:
 
 
 @stage()
-def _move(given: Array, moves: _Moves, kept: Array, scale: Array) -> Array:
+def _move(given: Array, moves: _Moves, kept: Array, scale: Array, shown: Array | None) -> Array:
     """By the difference, so that an anchor that has not moved comes back bit for bit."""
-    return given + jnp.where(kept, moves.steps[:, : given.shape[1]], 0) / scale[None, :]
+    steps = hide_columns(shown, moves.steps[:, : given.shape[1]])  # rounding reaches the others
+    return given + jnp.where(kept, steps, 0) / scale[None, :]

@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint benchmarks
+.PHONY: demo test test-all lint docs benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/indian_pines.py
@@ -19,6 +19,10 @@ lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in build/site. Any warning is an error.
+docs: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 benchmarks: $(VENV)/.bench
 	for name in start speed noise missing large waits paper scenes faults fields models ablations; do $(BIN)/python -m benchmarks.$$name || exit 1; done

@@ -15,7 +15,7 @@ KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.fixture(params=["0.1.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0"])
 def stored(request):
     path = Path(__file__).parent / "released" / f"{request.param}.pickle"
     stored = pickle.loads(path.read_bytes())
@@ -50,5 +50,7 @@ def test_results_and_models_can_be_used(stored):
     np.testing.assert_allclose(model.inverse_transform(model.transform(X)), X, atol=1e-4)
     assert set(model.fit(X).anchors_) == found(stored["planted"])
     np.testing.assert_array_equal(stored["hmm"].decode(stored["tokens"]), stored["states"])
+    assert -np.inf < stored["hmm"].log_likelihood(stored["tokens"]) < 0
+    np.testing.assert_allclose(stored["topics"].transform(X).sum(axis=1), 1, atol=1e-5)
     left = np.asarray(stored["implicit factor"].rows(np.arange(len(X))))
     np.testing.assert_allclose(left @ np.linalg.lstsq(left, X)[0], X, atol=1e-3)

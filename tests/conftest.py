@@ -23,6 +23,13 @@ from qimch_jax import backend
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_collection_modifyitems(config, items):
+    """`make test` leaves out the slow tests, and `make test-all` runs them too."""
+    if not os.environ.get("QIMCH_SLOW"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
 @pytest.fixture(autouse=True)
 def bounded_caches():
     """Each compiled kernel is a memory mapping, and a process may have only so many."""

@@ -42,6 +42,7 @@ def solve(accelerator):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_clean_and_noisy_rows(solve, seed):
     X, anchors = standard(seed)
     solution, tests = solve(X)
@@ -54,6 +55,7 @@ def test_clean_and_noisy_rows(solve, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_fewer_directions_than_anchors(solve, seed):
     rng = np.random.default_rng(seed)
     X, anchors = plant(rng, polygon(rng, 9), N, 0.3)
@@ -92,6 +94,7 @@ def test_an_svd_by_way_of_qr(shape):
     np.testing.assert_allclose(pinv(jnp.asarray(flat)), np.linalg.pinv(flat, 1e-5), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_sampled_rows_are_not_padded():
     run = jax.jit(lambda key, X: qimch.solve(key, X, None, 5, "sampled").anchors)
     text = run.lower(KEY, jax.ShapeDtypeStruct((50_000, 20_000), jnp.float32)).as_text()
@@ -100,12 +103,14 @@ def test_sampled_rows_are_not_padded():
 
 
 @pytest.mark.parametrize("method", ["verified", "sketched", "sampled", "paper", "dca"])
+@pytest.mark.slow
 def test_export_for_accelerators(method):
     shapes = (jax.ShapeDtypeStruct((rows, 300), jnp.float32) for rows in (20_000, 5000))
     run = jax.jit(lambda key, X, Y: qimch.solve(key, X, Y, 5, method).anchors)
     assert_portable(jax.export.export(run, platforms=("cuda", "tpu"))(KEY, *shapes))
 
 
+@pytest.mark.slow
 def test_export_of_averaging_and_refinement():
     def run(key, X):
         return qimch.refine(X, qimch.factorize(key, X, 5), volume=1.0).basis
@@ -114,6 +119,7 @@ def test_export_of_averaging_and_refinement():
     assert_portable(jax.export.export(jax.jit(run), platforms=("cuda", "tpu"))(KEY, shape))
 
 
+@pytest.mark.slow
 def test_export_with_gaps():
     def run(key, X, Y):
         return qimch.factorize(key, X, 5, Y=Y, missing=np.nan).weights

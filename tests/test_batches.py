@@ -14,7 +14,10 @@ from qimch_jax import Status
 KEY = jax.random.key(0)
 BATCH, ROWS, COLUMNS, K = 8, 1200, 24, 4
 
-pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices"),
+]
 
 
 @pytest.fixture(scope="module")

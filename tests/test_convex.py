@@ -51,6 +51,7 @@ def test_exact_vertices(case):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.slow
 def test_the_hull_of_scipy(dimension):
     for seed in SEEDS:
         X = np.random.default_rng(seed).normal(seed, 1, (40, dimension)).astype(np.float32)
@@ -120,6 +121,7 @@ def test_a_masked_row_is_not_the_origin(method):
 
 
 @pytest.mark.parametrize("method", ["sketched", "dca", "paper"])
+@pytest.mark.slow
 def test_other_methods(method):
     rng = np.random.default_rng(0)
     X, anchors = plant(rng, rng.random((2, 500))[[0, 1, 1]] * [[1], [1], [3]], 500, 5.0)
@@ -128,6 +130,7 @@ def test_other_methods(method):
     assert solution.residual < 1e-4
 
 
+@pytest.mark.slow
 def test_a_library_with_other_rows_on_the_vertices_rays():
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
@@ -143,6 +146,7 @@ def test_a_library_with_other_rows_on_the_vertices_rays():
 
 
 @pytest.mark.parametrize("distance", [1e2, 1e7])
+@pytest.mark.slow
 def test_a_library_whose_other_rows_are_far_away(distance):
     rng = np.random.default_rng(0)
     vertices, order = rng.random((K, M)), rng.permutation(510)
@@ -152,6 +156,7 @@ def test_a_library_whose_other_rows_are_far_away(distance):
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "file"])
+@pytest.mark.slow
 def test_factorize_averages_within_the_hull(storage, tmp_path):
     """Two vertices share a ray and one is the origin, so angles from there tell nothing."""
     rng = np.random.default_rng(0)
@@ -170,6 +175,7 @@ def test_factorize_averages_within_the_hull(storage, tmp_path):
     np.testing.assert_allclose(result.weights.sum(axis=1), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_triangle_in_the_plane():
     X, corners = plant(np.random.default_rng(0), np.array([[1, 1], [5, 1], [2, 4.0]]), 500)
     result = jax.jit(lambda X: qimch.factorize(KEY, X, 3, sum_to_one=True))(X)
@@ -179,6 +185,7 @@ def test_a_triangle_in_the_plane():
     assert set(model.anchors_) == set(corners) and model.reconstruction_err_ < 1e-3
 
 
+@pytest.mark.slow
 def test_choice_of_k():
     for k in (1, 2, 5, 9):
         rng = np.random.default_rng(k)

@@ -34,7 +34,12 @@ def as_a_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if SNIPPET.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.slow)
+        for page in PAGES
+        if SNIPPET.search(page.read_text())
+    ],
 )
 def test_snippets_run(page, capsys):
     code = "\n".join(SNIPPET.findall(page.read_text()))
@@ -43,6 +48,7 @@ def test_snippets_run(page, capsys):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_examples_run(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")

@@ -104,6 +104,7 @@ def test_noise_on_a_recording_costs_no_note(real, level):
         assert spectral_angle(basis, data["endmembers"]) < 6
 
 
+@pytest.mark.slow
 def test_averaging_takes_no_mixture_into_a_pure_triplicate():
     rng = np.random.default_rng(0)
     basis = rng.random((3, M))
@@ -276,6 +277,7 @@ OPTIMIZERS = {
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.slow
 def test_refine_drives_optimisers_with_conventions_of_their_own(impure, name):
     X, _, start = impure
     result = qimch.refine(X, start, optimizer=OPTIMIZERS[name](), steps=100)

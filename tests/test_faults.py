@@ -201,6 +201,7 @@ def test_undeclared_nan_is_still_an_error():
 @pytest.mark.parametrize(
     ("kind", "text"), [("fill", "-9999"), ("mild fill", "0.75"), ("partial fill", "-1")]
 )
+@pytest.mark.slow
 def test_one_warning_names_the_fill_and_its_remedy_works(kind, text):
     X, basis, _, others = scene(0)
     spoil(X, kind, others, np.random.default_rng(0))
@@ -235,6 +236,7 @@ def test_ties_that_are_data_are_no_fill():
     assert find_fill(rows, seen).tolist() == [65535, -1]
 
 
+@pytest.mark.slow
 def test_a_border_of_zeros_is_no_vertex_of_a_hull():
     X, basis, _, others = scene(0)
     X[others[:300]] = 0
@@ -259,6 +261,7 @@ def check(result, dirty):
     assert flagged(result) <= rows and len(flagged(result)) >= 0.95 * len(rows)
 
 
+@pytest.mark.slow
 def test_faults_among_declared_gaps(dirty):
     X = np.where(np.random.default_rng(1).random((N, M)) < 0.1, np.nan, dirty[0])
     result = qimch.factorize(KEY, X, FEW, missing=np.nan)
@@ -279,6 +282,7 @@ class Counted:
         return part
 
 
+@pytest.mark.slow
 def test_a_file_is_read_once_more(dirty, monkeypatch):
     monkeypatch.setattr(backend, "_CPU", dataclasses.replace(backend._CPU, stream_bytes=2**17))
     sound, file = Counted(scene(0)[0]), Counted(dirty[0])
@@ -288,6 +292,7 @@ def test_a_file_is_read_once_more(dirty, monkeypatch):
     assert N <= file.rows - sound.rows < 2 * N
 
 
+@pytest.mark.slow
 def test_sparse_storage_of_a_full_matrix(dirty):
     check(qimch.factorize(KEY, scipy.sparse.csr_array(dirty[0]), FEW), dirty)
 
@@ -303,6 +308,7 @@ def mostly_zero(rng):
     return X, basis
 
 
+@pytest.mark.slow
 def test_a_spike_in_a_matrix_that_is_mostly_zero():
     rng = np.random.default_rng(0)
     X, basis = mostly_zero(rng)
@@ -312,6 +318,7 @@ def test_a_spike_in_a_matrix_that_is_mostly_zero():
     assert spectral_angle(result.basis, basis) < 1 and flagged(result) == set(rows)
 
 
+@pytest.mark.slow
 def test_clipped_rows_in_a_matrix_that_is_mostly_zero_do_not_vouch_for_each_other():
     rng = np.random.default_rng(0)
     X, basis = mostly_zero(rng)
@@ -321,6 +328,7 @@ def test_clipped_rows_in_a_matrix_that_is_mostly_zero_do_not_vouch_for_each_othe
     assert spectral_angle(result.basis, basis) < 1 and flagged(result) == set(rows)
 
 
+@pytest.mark.slow
 def test_empty_rows_of_a_sparse_matrix_are_no_vertex_of_a_hull():
     X, _ = mostly_zero(np.random.default_rng(0))
     X[5::10] = 0
@@ -331,6 +339,7 @@ def test_empty_rows_of_a_sparse_matrix_are_no_vertex_of_a_hull():
     assert X[solution.anchors].any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_a_large_matrix_under_jit_is_mended_as_it_is_read(dirty, monkeypatch):
     monkeypatch.setattr(buckets, "_MAX_ENTRIES", 2**10)
     run = jax.jit(lambda X: qimch.factorize(KEY, X, FEW))
@@ -342,6 +351,7 @@ def test_a_large_matrix_under_jit_is_mended_as_it_is_read(dirty, monkeypatch):
 
 
 @pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+@pytest.mark.slow
 def test_rows_on_a_mesh(dirty):
     mesh = jax.make_mesh((4,), ("pixels",), axis_types=(jax.sharding.AxisType.Auto,))
     X = jax.device_put(
@@ -350,6 +360,7 @@ def test_rows_on_a_mesh(dirty):
     check(qimch.factorize(KEY, X, FEW), dirty)
 
 
+@pytest.mark.slow
 def test_faults_do_not_count_toward_k(dirty):
     X, _, _, others = scene(0)
     spoil(X, "fill", others, np.random.default_rng(0))
@@ -359,6 +370,7 @@ def test_faults_do_not_count_toward_k(dirty):
 
 
 @pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.slow
 def test_refine_leaves_outliers_out_and_still_weighs_them(dirty, loss):
     X, basis, rows = dirty
     start = qimch.factorize(KEY, X, FEW)
@@ -369,6 +381,7 @@ def test_refine_leaves_outliers_out_and_still_weighs_them(dirty, loss):
     np.testing.assert_allclose(result.row_residuals, misfits, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_estimator_screens_and_warns_once(dirty):
     with pytest.warns(UserWarning, match="missing=0.75") as caught:
         model = AnchorNMF(random_state=0).fit(dirty[0])
@@ -417,6 +430,7 @@ def test_real_scenes_with_faults(real, name, limits):
         assert np.median(angles) < limit, fault.__name__
 
 
+@pytest.mark.slow
 def test_clipped_rows_are_dropped_even_if_the_model_fits_them():
     """Smooth spectra that vary in many smooth ways span their own clipped copies."""
     rng, bands = np.random.default_rng(0), np.linspace(0, 1, M)

@@ -105,6 +105,7 @@ def test_each_kind(kind, data, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["ENVI bil", "CSC"])
+@pytest.mark.slow
 def test_factorize_with_noise_and_a_mask(kind, data, tmp_path):
     X = noisy(np.random.default_rng(0), data[0], 0.02)
     X[[0, 1500, -1]] = np.nan

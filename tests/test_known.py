@@ -86,6 +86,7 @@ def test_spare_slots_stay_empty_and_repeated_known_rows_are_harmless():
     assert result.status == Status.CERTIFIED
 
 
+@pytest.mark.slow
 def test_all_components_may_be_known():
     X, basis, _ = without_pure_rows(0)
     result = qimch.factorize(KEY, X, K, known=basis)
@@ -93,6 +94,7 @@ def test_all_components_may_be_known():
     assert not found(result) and result.status == Status.CERTIFIED
 
 
+@pytest.mark.slow
 def test_known_components_need_no_rows_of_their_own():
     X, basis, _ = without_pure_rows(0)
     result = qimch.factorize(KEY, np.vstack([basis[J:], X[:1]])[::-1], K, known=basis[:J])
@@ -108,6 +110,7 @@ def test_a_solvent_in_every_row_is_taken_out_of_the_other_components(solvents, n
     np.testing.assert_allclose(result.weights[:, :solvents], weights[:, :solvents], atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_convex_hull_with_known_vertices():
     X, basis, anchors = without_pure_rows(1)
     result = qimch.factorize(KEY, X, K, known=basis[:J], sum_to_one=True)
@@ -116,6 +119,7 @@ def test_a_convex_hull_with_known_vertices():
     np.testing.assert_allclose(result.weights.sum(axis=1), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_library_supplies_the_rest():
     X, basis, _ = without_pure_rows(2)
     rng = np.random.default_rng(0)
@@ -128,6 +132,7 @@ def test_a_library_supplies_the_rest():
 
 
 @pytest.mark.parametrize("form", ["sparse", "file", "sharded", "gaps", "sampled", "anchors only"])
+@pytest.mark.slow
 def test_other_inputs_and_options(form, tmp_path):
     X, basis, anchors = without_pure_rows(3, n=N - 1 if form == "sharded" else N)
     options = {"sampled": {"method": "sampled"}, "anchors only": {"average": False}}.get(form, {})
@@ -146,6 +151,7 @@ def test_other_inputs_and_options(form, tmp_path):
     assert result.residual < 1e-3
 
 
+@pytest.mark.slow
 def test_a_known_row_may_lack_the_columns_that_are_masked():
     X, basis, anchors = without_pure_rows(0)
     known, where = basis[:J].copy(), np.arange(M)[None, :] != 7
@@ -153,6 +159,7 @@ def test_a_known_row_may_lack_the_columns_that_are_masked():
     assert_completes(qimch.factorize(KEY, X, K, known=known, where=where), basis, anchors)
 
 
+@pytest.mark.slow
 def test_under_jit():
     run = jax.jit(lambda X, known: qimch.factorize(KEY, X, K, known=known, robust=False))
     X, basis, anchors = without_pure_rows(0)
@@ -189,6 +196,7 @@ def test_a_reference_spectrum_leaves_the_other_materials_of_a_scene_as_good(real
 
 
 @pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.slow
 def test_refine_holds_the_known_rows_and_moves_the_others(loss):
     X, basis, _ = without_pure_rows(0)
     X = np.abs(noisy(np.random.default_rng(0), X, 0.05))
@@ -212,6 +220,7 @@ def test_refine_puts_a_new_known_row_in_the_place_of_the_one_most_like_it():
 
 
 @pytest.mark.parametrize("components", [K, "auto"])
+@pytest.mark.slow
 def test_the_estimator_transforms_with_the_known_components_too(components):
     rng = np.random.default_rng(6)
     basis = rng.random((K, M)).astype(np.float32)

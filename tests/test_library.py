@@ -88,6 +88,7 @@ def test_the_other_methods_take_a_library(method):
     assert solution.residual < 1e-4
 
 
+@pytest.mark.slow
 def test_no_cover_is_said():
     X, Y, anchors = problem(0, "inside")
     Y[min(anchors)] = 0
@@ -105,6 +106,7 @@ def test_bad_rows_of_y():
         qimch.solve(jax.random.key(0), X, Y, K)
 
 
+@pytest.mark.slow
 def test_fewer_rows_than_k():
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -115,6 +117,7 @@ def test_fewer_rows_than_k():
         assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
 
 
+@pytest.mark.slow
 def test_tiny_problems_agree_with_brute_force():
     for seed in range(12):
         rng = np.random.default_rng(seed)
@@ -131,6 +134,7 @@ def test_tiny_problems_agree_with_brute_force():
 
 
 @pytest.mark.parametrize(("decibels", "rate"), [(30, 0.98), (20, 0.90)])
+@pytest.mark.slow
 def test_minerals_without_pure_pixels(real, decibels, rate):
     Y, hits = thinned(real("usgs1995")["X"]), []
     for seed in range(8):
@@ -141,6 +145,7 @@ def test_minerals_without_pure_pixels(real, decibels, rate):
     assert np.mean(hits) / 9 >= rate
 
 
+@pytest.mark.slow
 def test_x_and_y_of_different_precision():
     X, Y, anchors = problem(0, "off the span")
     with jax.enable_x64(True):

@@ -79,6 +79,7 @@ def test_noiseless_data_is_factored_exactly(pattern, seed):
 
 
 @pytest.mark.parametrize("pattern", ["30%", "rows and columns"])
+@pytest.mark.slow
 def test_what_a_gap_holds_has_no_effect(pattern):
     X, _, seen = gapped(0, pattern)
     X = noisy(np.random.default_rng(0), X, 0.02)
@@ -96,6 +97,7 @@ def test_what_a_gap_holds_has_no_effect(pattern):
     assert_same(both, expected)
 
 
+@pytest.mark.slow
 def test_masked_columns_are_as_if_removed():
     X, _, seen = gapped(0, "rows and columns")
     X, good = noisy(np.random.default_rng(0), X, 0.05), seen.any(axis=0)
@@ -114,6 +116,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("case", HARD)
+@pytest.mark.slow
 def test_harder_cones(case):
     rng = np.random.default_rng(0)
     X, anchors = HARD[case](rng)
@@ -133,6 +136,7 @@ def test_smooth_spectra_without_half_of_each_row(seed):
     assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
 
 
+@pytest.mark.slow
 def test_noisy_columns_do_not_spoil_the_fill_of_the_others():
     rng = np.random.default_rng(0)
     X = plant(rng, rng.random((3, M)))[0]
@@ -165,6 +169,7 @@ def test_a_row_with_too_few_entries_is_no_anchor_but_is_checked():
     assert found(solution) == set(anchors) and solution.status == Status.APPROXIMATE
 
 
+@pytest.mark.slow
 def test_nothing_observed():
     X = np.full((N, M), np.nan, np.float32)
     result = qimch.factorize(KEY, X, K, missing=np.nan)
@@ -172,6 +177,7 @@ def test_nothing_observed():
     assert not result.basis.any() and not result.weights.any()
 
 
+@pytest.mark.slow
 def test_residuals_and_k_speak_of_observed_entries():
     X, anchors, seen = gapped(1)
     assert qimch.choose_k(KEY, X, where=seen).k == K
@@ -190,6 +196,7 @@ def test_residuals_and_k_speak_of_observed_entries():
 
 @pytest.mark.parametrize("pattern", ["30%", "45%", "two sensors", "rows and columns"])
 @pytest.mark.parametrize("k", [3, K])
+@pytest.mark.slow
 def test_k_under_white_noise(pattern, k):
     rng = np.random.default_rng(k)
     X, anchors = plant(rng, rng.random((k, M)))
@@ -197,6 +204,7 @@ def test_k_under_white_noise(pattern, k):
     assert choice.k == k and choice.clear
 
 
+@pytest.mark.slow
 def test_a_convex_hull():
     rng = np.random.default_rng(0)
     corners = rng.normal(size=(K, M))
@@ -209,6 +217,7 @@ def test_a_convex_hull():
 
 
 @pytest.mark.parametrize("pattern", ["30%", "rows and columns"])
+@pytest.mark.slow
 def test_a_separate_library(pattern):
     X, anchors, seen = gapped(0, pattern)
     Y = np.where(seen.any(axis=0), X, np.nan)[::-1]
@@ -218,6 +227,7 @@ def test_a_separate_library(pattern):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_few_rows_are_filled_from_the_library(seed):
     rng = np.random.default_rng(seed)
     Y = (2 + rng.random((60, M))).astype(np.float32)  # rows that are much alike
@@ -228,6 +238,7 @@ def test_a_few_rows_are_filled_from_the_library(seed):
 
 
 @pytest.mark.parametrize("method", ["paper", "dca"])
+@pytest.mark.slow
 def test_published_methods_answer_as_without_gaps(method):
     data = qimch.datasets.paper(KEY)
     seen = np.random.default_rng(0).random(data.X.shape) > 0.3
@@ -237,6 +248,7 @@ def test_published_methods_answer_as_without_gaps(method):
 
 
 @pytest.mark.parametrize("method", ["sketched", "sampled"])
+@pytest.mark.slow
 def test_other_methods(method):
     for pattern in ("30%", "rows and columns"):
         X, anchors, seen = gapped(0, pattern)
@@ -273,6 +285,7 @@ def test_weights_reach_the_optimum_of_scipy(case):
         assert np.all(np.abs(F - best).max(axis=1)[unique] <= 1e-4 * lengths[unique])
 
 
+@pytest.mark.slow
 def test_gradients_ignore_gaps():
     rng = np.random.default_rng(0)
     basis = rng.random((3, 12))
@@ -287,6 +300,7 @@ def test_gradients_ignore_gaps():
         assert of_rows.any() and not of_rows[~seen].any() and not of_basis[:, 4].any()
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_with_a_traced_marker():
     problems = [gapped(seed, name) for seed, name in enumerate(["30%", "rows and columns", "30%"])]
     markers = np.float32([np.nan, -9999, -1])
@@ -301,6 +315,7 @@ def test_under_jit_and_vmap_with_a_traced_marker():
 
 
 @pytest.mark.parametrize("loss", ["frobenius", "kl"])
+@pytest.mark.slow
 def test_refine_fits_observed_entries(loss):
     rng = np.random.default_rng(0)
     X = (rng.dirichlet(np.ones(K), N) @ rng.random((K, M))).astype(np.float32)
@@ -328,6 +343,7 @@ def test_cones():
     np.testing.assert_array_equal(*(np.delete(a == a[0], 11) for a in (np.asarray(labels), truth)))
 
 
+@pytest.mark.slow
 def test_the_estimator():
     X, anchors, seen = gapped(0)
     X = noisy(np.random.default_rng(0), X, 0.01)
@@ -354,6 +370,7 @@ def stored(storage, X, path):
 
 @pytest.mark.parametrize("pattern", ["all three", "rows and columns"])
 @pytest.mark.parametrize("storage", ["host", "disk"])
+@pytest.mark.slow
 def test_streamed(storage, pattern, tmp_path, small_blocks):
     X, anchors, seen = gapped(0, pattern)
     held = stored(storage, np.where(seen, X, -9999), tmp_path)
@@ -364,6 +381,7 @@ def test_streamed(storage, pattern, tmp_path, small_blocks):
         np.testing.assert_allclose(result.weights @ result.basis, expected, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_marker_makes_no_mask_the_size_of_a_file(tmp_path, small_blocks):
     X, anchors, seen = gapped(0)
     held = stored("disk", np.tile(np.where(seen, X, np.nan), (40, 1)), tmp_path)
@@ -437,6 +455,7 @@ def test_an_index_keeps_its_gaps():
     assert found(qimch.solve(KEY, index, None, K)) == set(anchors)
 
 
+@pytest.mark.slow
 def test_samson_with_half_missing(real):
     scene = real("samson")
     X, truth = scene["X"].astype(np.float32), scene["endmembers"]
@@ -455,6 +474,7 @@ def test_emit_with_its_bad_bands_in_three_forms(real):
         assert_same(qimch.solve(KEY, held, None, 5, missing=marker).anchors, expected)
 
 
+@pytest.mark.slow
 def test_masked_columns_of_a_wide_matrix():
     rng = np.random.default_rng(0)
     X, anchors = plant(rng, rng.random((K, 2100)), 1100)

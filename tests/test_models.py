@@ -68,6 +68,7 @@ WEIGHTINGS = {
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
+@pytest.mark.slow
 def test_topics_from_weighted_counts_beside_nmf(weighting):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -81,6 +82,7 @@ def test_topics_from_weighted_counts_beside_nmf(weighting):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("corpus", ["kos", "reuters"])
+@pytest.mark.slow
 def test_topics_of_real_text_are_more_coherent_and_more_distinct_than_those_of_nmf(real, corpus):
     counts = lda.datasets.load_reuters() if corpus == "reuters" else real(corpus)["X"]
     sparse = scipy.sparse.csr_array(counts, dtype=np.float32)
@@ -148,6 +150,7 @@ def test_log_likelihood_keeps_a_state_that_is_too_unlikely_for_a_float():
     assert model.log_likelihood([0] * 500 + [1]) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_planted_hidden_markov_model():
     rng = np.random.default_rng(0)
     emissions, anchors = anchored(rng, 4, 30)
@@ -193,6 +196,7 @@ def test_planted_hidden_markov_model():
         model.decode([30])
 
 
+@pytest.mark.slow
 def test_parts_of_speech(real):
     data = real("pos_english_pud")
     model = models.hmm(KEY, data["tokens"], 17, lengths=data["lengths"])
@@ -201,6 +205,7 @@ def test_parts_of_speech(real):
     assert right / len(states) >= 0.5
 
 
+@pytest.mark.slow
 def test_multiview_mixture_beside_em():
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -217,6 +222,7 @@ def test_multiview_mixture_beside_em():
         models.multiview_mixture(KEY, [data, data], 5)
 
 
+@pytest.mark.slow
 def test_clustering_of_cones():
     for seed in range(3):
         rng = np.random.default_rng(seed)

@@ -12,6 +12,8 @@ from qimch_jax.sklearn import AnchorNMF
 
 KEY = jax.random.key(0)
 
+pytestmark = pytest.mark.slow
+
 
 def test_under_a_transfer_guard():
     X, anchors = standard(0)

@@ -61,6 +61,7 @@ def test_one_product_certifies(case, reads):
 
 
 @pytest.mark.parametrize("is_read", [True, False])
+@pytest.mark.slow
 def test_one_entry_off_the_span_costs_the_certificate(is_read, reads):
     X, anchors = problem()
     solve(X)
@@ -79,6 +80,7 @@ def test_noise_is_not_tried(reads):
     assert found(solve(X)) == set(anchors) and set(reads[0]) == {32}
 
 
+@pytest.mark.slow
 def test_masks_scales_and_nan_under_jit():
     X, anchors = problem()
     rng = np.random.default_rng(2)
@@ -96,6 +98,7 @@ def test_masks_scales_and_nan_under_jit():
     ("case", "noise", "share"),
     [("plain", 0, 4), ("columns of their own", 0, 1), ("plain", 0.02, 1)],
 )
+@pytest.mark.slow
 def test_sketched_reads_as_many_columns_as_the_data_needs(case, noise, share, reads):
     X, anchors = problem(case)
     X += noise * np.random.default_rng(1).standard_normal(X.shape, np.float32)
@@ -104,6 +107,7 @@ def test_sketched_reads_as_many_columns_as_the_data_needs(case, noise, share, re
 
 
 @pytest.mark.parametrize("method", ["sketched", "sampled"])
+@pytest.mark.slow
 def test_a_glance_at_the_sample_hides_no_rare_direction(method):
     """Of k + 1 materials, the last is in ten bright rows only. It is worth more than another."""
     rng = np.random.default_rng(3)

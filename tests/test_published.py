@@ -23,6 +23,7 @@ def data():
 
 
 @pytest.mark.parametrize(("method", "rate"), [("dca", 0.98), ("paper", 0.85)])
+@pytest.mark.slow
 def test_recovery_on_the_papers_data(data, method, rate):
     run = jax.jit(jax.vmap(lambda key, X, Y: qimch.solve(key, X, Y, 10, method), (0, None, None)))
     keys = jax.random.split(KEY, 20 if method == "dca" else 2)
@@ -53,6 +54,7 @@ def test_ensembles(data):
 
 
 @pytest.mark.parametrize("method", [qimch.DCA(), qimch.Paper(num_draws=4096)], ids=["dca", "paper"])
+@pytest.mark.slow
 def test_a_separate_y_whose_other_rows_are_inside(method):
     """Y is in other units and rows than X, so ξ is far from 1; its inverse would pick no anchor."""
     rng = np.random.default_rng(0)
@@ -64,6 +66,7 @@ def test_a_separate_y_whose_other_rows_are_inside(method):
     assert solution.residual == pytest.approx(residual(X, basis), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_divide_step_samples_the_exact_projection():
     rng = np.random.default_rng(1)
     H = (rng.normal(size=(40, 3)) @ rng.normal(size=(3, 12))).astype(np.float32)
@@ -82,6 +85,7 @@ def test_the_divide_step_samples_the_exact_projection():
         assert np.abs(frequencies - masses / masses.sum()).sum() / 2 < 0.05
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows():
     def temporary(rows):
         index = jax.eval_shape(qimch.build_index, jax.ShapeDtypeStruct((rows, 50), jnp.float32))

@@ -44,6 +44,7 @@ def test_an_index_can_be_searched(stored, name):
     assert found(solution) == found(stored["planted"])
 
 
+@pytest.mark.slow
 def test_results_and_models_can_be_used(stored):
     X, model = np.asarray(stored["planted"].X), stored["estimator"]
     assert qimch.refine(X, stored["factorization"], steps=2).residual < 1e-4

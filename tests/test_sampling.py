@@ -43,6 +43,7 @@ def index(request, H, tmp_path):
     return qimch.build_index(H if request.param == "dense" else scipy.sparse.csr_array(H))
 
 
+@pytest.mark.slow
 def test_queries(index, H):
     rows, columns = np.array([1, 57, 129, 5]), np.array([7, 1, 521, 300])
     np.testing.assert_array_equal(index.entry(rows, columns), H[rows, columns])
@@ -51,6 +52,7 @@ def test_queries(index, H):
     np.testing.assert_allclose(index.frobenius_norm(), np.linalg.norm(H), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_samplers_pass_chi_square(index, H):
     assert_follows(index.sample_rows(KEY, DRAWS), (H**2).sum(axis=1))
     assert_follows(index.sample_entries(KEY, np.full(DRAWS, 9)), H[9] ** 2)
@@ -111,6 +113,7 @@ def test_nan_is_reported_until_masked(H):
         qimch.build_index(H).row_norm(131)
 
 
+@pytest.mark.slow
 def test_estimator_meets_its_claim():
     rng = np.random.default_rng(3)
     left, right = rng.normal(size=60), rng.normal(size=30)
@@ -137,6 +140,7 @@ def test_rejection_sampler():
     assert (sampling.sample_product(KEY, V, np.eye(5)[0], 9, max_rounds=3) == -1).all()
 
 
+@pytest.mark.slow
 def test_implicit_factor():
     rng = np.random.default_rng(5)
     H = rng.normal(size=(200, 4)) @ (rng.normal(size=(4, 90)) * [[3], [2], [1], [1]])

@@ -22,7 +22,10 @@ from qimch_jax import Status
 KEY = jax.random.key(0)
 ROWS = 40_004
 
-pytestmark = pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices"),
+]
 
 
 def place(X, kind, shape=(4,), names=("pixels",)):

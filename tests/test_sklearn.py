@@ -40,6 +40,7 @@ def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 def test_in_a_pipeline():
     X, anchors = standard(0)
     X = noisy(np.random.default_rng(0), X, 0.01)
@@ -55,6 +56,7 @@ def test_in_a_pipeline():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, bool])
+@pytest.mark.slow
 def test_repeated_sparse_entries(dtype):
     X = noisy(np.random.default_rng(0), standard(0)[0], 0.05)
     X = X > 0.5 if dtype is bool else X

@@ -46,6 +46,7 @@ def test_other_shapes_and_k_compile_only_the_padding_and_its_removal(caplog):
 
 
 @pytest.mark.parametrize("k", [1, 3, 7, 11])
+@pytest.mark.slow
 def test_padding_changes_nothing(k):
     """A sparse matrix is not padded."""
     X, _ = problem(k, N, M, k)
@@ -60,6 +61,7 @@ def test_padding_changes_nothing(k):
     assert not padded.weights[~where].any() and padded.status == plain.status
 
 
+@pytest.mark.slow
 def test_spare_slots_are_never_used():
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -69,6 +71,7 @@ def test_spare_slots_are_never_used():
             assert not covered(X, X[solution.anchors])
 
 
+@pytest.mark.slow
 def test_a_mixed_batch_gives_each_member_its_eager_answer():
     """Each member needs other branches, and only the eager calls are padded."""
     rng = np.random.default_rng(0)

@@ -57,6 +57,7 @@ def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "m", "k"), [(3001, 200, 100), (1000, 500, 200), (3001, 500, 200)])
+@pytest.mark.slow
 def test_many_anchors_are_certified_without_fitting_any_row(monkeypatch, n, m, k):
     monkeypatch.setattr(search, "cover", lambda *_: pytest.fail("the bound left rows in doubt"))
     rng = np.random.default_rng(0)
@@ -71,6 +72,7 @@ def tall():
     return plant(rng, rng.random((K, M)), 400_003)
 
 
+@pytest.mark.slow
 def test_lone_anchors_among_many_rows(tall):
     X, anchors = jax.numpy.asarray(tall[0]), tall[1]
     for seed in range(10):
@@ -98,6 +100,7 @@ def test_sampled_finds_anchors_with_copies(tall):
         assert {row.tobytes() for row in rows} == {row.tobytes() for row in basis}
 
 
+@pytest.mark.slow
 def test_sketched_reads_enough_columns_and_never_certifies():
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
@@ -219,6 +222,7 @@ def test_a_cone_that_is_a_whole_line_or_plane():
             assert covered(X[::10], X[list(found(solution))])
 
 
+@pytest.mark.slow
 def test_swimmer(real):
     data = real("swimmer")
     for seed in SEEDS:
@@ -280,6 +284,7 @@ def test_permuting_rows_and_columns_keeps_the_answer():
         assert set(rows[moved.anchors]) == found(solve(seed, X))
 
 
+@pytest.mark.slow
 def test_middle_points():
     rates = []
     for seed in range(20):
@@ -289,6 +294,7 @@ def test_middle_points():
 
 
 @pytest.mark.parametrize("share", [0.05, 0.1, 0.2])
+@pytest.mark.slow
 def test_gaussian_noise_beside_spa(share):
     lead = []
     for seed in range(20):
@@ -322,6 +328,7 @@ def test_weights_that_cancel_do_not_hide_the_anchors_own_errors():
         assert solution.status != Status.CERTIFIED or covered(X, X[list(found(solution))])
 
 
+@pytest.mark.slow
 def test_sketched_does_not_call_unread_rows_empty():
     X = np.zeros((500, 500), np.float32)
     assert solve(0, X, method="sketched").status == Status.EMPTY

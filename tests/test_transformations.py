@@ -37,6 +37,7 @@ def test_jit_with_x_twice_is_the_eager_answer_and_traces_once():
         assert solution.status == Status.NONFINITE and (solution.anchors == -1).all()
 
 
+@pytest.mark.slow
 def test_vmap_over_keys_and_matrices_inside_scan_under_grad():
     problems = [standard(seed) for seed in range(4)]
     matrices = jnp.stack([X for X, _ in problems]).reshape(2, 2, N, M)
@@ -71,6 +72,7 @@ def test_a_second_eager_call_traces_nothing(caplog):
 
 
 @pytest.mark.parametrize("missing", [None, -9999])
+@pytest.mark.slow
 def test_verified_makes_no_temporary_the_size_of_the_matrix(missing):
     X = jax.ShapeDtypeStruct((200_003, 1000), jnp.int16)
     mask = jax.ShapeDtypeStruct((200_003,), bool)

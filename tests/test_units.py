@@ -106,6 +106,7 @@ def test_a_large_column_hides_neither_noise_nor_a_small_k():
         assert solution.residual == pytest.approx(residual(X, X[solution.anchors]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_other_methods_storages_and_a_library():
     rng = np.random.default_rng(0)
     X, anchors = standard(0)
@@ -119,6 +120,7 @@ def test_other_methods_storages_and_a_library():
 
 @pytest.mark.parametrize("sum_to_one", [False, True])
 @pytest.mark.parametrize("units", UNITS)
+@pytest.mark.slow
 def test_weights(units, sum_to_one):
     rng = np.random.default_rng(0)
     weights, anchors = plant(rng, np.eye(K))
@@ -137,6 +139,7 @@ def test_derivative_of_weights():
     np.testing.assert_allclose(slope, change, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_choice_of_k():
     rng = np.random.default_rng(0)
     X, units = plant(rng, rng.random((6, M)))[0], UNITS["one large"](rng).astype(np.float32)

@@ -89,6 +89,7 @@ def test_gradients_match_finite_differences(sum_to_one):
         check_grads(function, (X, basis), order=1, eps=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_cubes_masks_and_nan():
     rng = np.random.default_rng(3)
     bases, F = rng.random((2, 3, 8)), rng.random((2, 4, 5, 3))
@@ -106,6 +107,7 @@ def test_vmap_cubes_masks_and_nan():
         qimch.weights(cubes[1], bases[1].T)
 
 
+@pytest.mark.slow
 def test_a_masked_row_does_not_poison_the_gradient():
     rng = np.random.default_rng(4)
     X, basis, keep = rng.random((6, 5)), rng.random((2, 5)), np.arange(6) != 3

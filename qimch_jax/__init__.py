@@ -1,4 +1,12 @@
-"""The general minimum conical hull problem in JAX: which k rows of Y hold all rows of X?"""
+"""Separable NMF and the general minimum conical hull problem, in JAX.
+
+The problem is to find k rows of Y, the anchors, such that every row of X is a non-negative
+combination of them. Data points are rows: X has n points and m features. With Y = X the problem is
+separable NMF, and the anchors are the pure pixels, or endmembers, of spectral unmixing.
+
+"The paper" is that of Du, Hsieh, Liu and Tao, whose quantum-inspired algorithm this package builds
+on.
+"""
 
 from qimch_jax import datasets, models, sampling
 from qimch_jax.factor.choice import Choice, choose_k

@@ -1,4 +1,4 @@
-"""Matrices with planted anchors, and two scores for an answer.
+"""Synthetic separable matrices whose anchors are known, and two scores for a result.
 
 Every generator shuffles its rows, and works under `jit` and `vmap`.
 """
@@ -29,13 +29,13 @@ __all__ = [
 
 @record
 class Planted:
-    """X = weights @ basis + noise.
+    """A synthetic matrix `X = weights @ basis + noise`, with its ground truth.
 
     Attributes:
-        X: (n, m).
-        anchors: int32[k], the rows of X that are `basis` (before noise), in its order.
-        basis: (k, m).
-        weights: (n, k).
+        X: (n, m), the data.
+        anchors: int32[k], the numbers of the pure rows. Without noise, `X[anchors]` equals `basis`.
+        basis: (k, m), the true components.
+        weights: (n, k), the true weights. Each row is non-negative and sums to one.
     """
 
     X: Array
@@ -45,9 +45,17 @@ class Planted:
 
 
 def paper(key: Array, n: int = 500, m: int = 500, k: int = 10, *, noise: float = 0.0) -> Planted:
-    """The experiment of Du et al.: uniform anchors and weights, each row scaled to sum to one.
+    """Generate the synthetic data of the experiment of Du et al.
 
-    `noise` is the paper's μ, the standard deviation of each entry's noise. Entries are near 1 / m.
+    The entries of the anchors and of the weights are uniform in [0, 1], and each row of both is
+    then scaled to sum to one. The entries of X are therefore near 1 / m.
+
+    Args:
+        key: a JAX PRNG key.
+        n: the number of rows, including the k anchors.
+        m: the number of columns.
+        k: the number of anchors.
+        noise: the standard deviation of the Gaussian noise added to each entry; the paper's μ.
     """
     basis_key, weight_key, noise_key, order_key = _keys(key, n, m, k)
     basis = jax.random.uniform(basis_key, (k, m))
@@ -66,17 +74,19 @@ def dirichlet(
     noise: float = 0.0,
     condition: float | None = None,
 ) -> Planted:
-    """Dirichlet mixtures of anchors that are uniform in [0, 1].
+    """Generate mixtures with Dirichlet weights, of anchors whose entries are uniform in [0, 1].
 
     Args:
-        key: a PRNG key.
-        n: rows.
-        m: columns.
-        k: anchors.
-        concentration: below 1, mixtures crowd the faces; above 1, the centre.
-        noise: the norm of the Gaussian noise as a share of the matrix's. 30 dB is 0.0316.
-        condition: if given, the anchors' singular values fall evenly, on a log scale, by this
-            factor. A few entries may then be negative.
+        key: a JAX PRNG key.
+        n: the number of rows, including the k anchors.
+        m: the number of columns.
+        k: the number of anchors.
+        concentration: the parameter of the symmetric Dirichlet distribution. Below 1, the mixtures
+            gather near the faces of the simplex, and above 1 near its centre.
+        noise: the Frobenius norm of the Gaussian noise, as a fraction of that of the noiseless
+            matrix. A signal-to-noise ratio of 30 dB is 0.0316.
+        condition: if given, the condition number of the basis. Its singular values are replaced by
+            a geometric sequence, which may make a few entries negative.
     """
     basis_key, weight_key, noise_key, order_key = _keys(key, n, m, k)
     alpha = jnp.full(k, check_real("concentration", concentration, 1e-3, 1e6))
@@ -88,17 +98,26 @@ def dirichlet(
 def ill_conditioned(
     key: Array, n: int, m: int, k: int, *, condition: float = 1e3, noise: float = 0.0
 ) -> Planted:
-    """`dirichlet` mixtures of nearly dependent anchors."""
+    """Generate mixtures of anchors that are nearly linearly dependent.
+
+    This is `dirichlet` with a concentration of 1 and, by default, a condition number of 1,000. The
+    arguments have the same meanings.
+    """
     return dirichlet(key, n, m, k, noise=noise, condition=condition)
 
 
 def middle_points(
     key: Array, m: int = 40, k: int = 20, *, noise: float = 0.0, condition: float | None = None
 ) -> Planted:
-    """The anchors and the midpoint of each pair: k (k + 1) / 2 rows.
+    """Generate k anchors and the midpoint of each pair of them, k (k + 1) / 2 rows in all.
 
-    `noise` is δ: each midpoint moves outward by δ times its offset from the anchors' mean, so that
-    it becomes a vertex too. `condition` is as in `dirichlet`.
+    Args:
+        key: a JAX PRNG key.
+        m: the number of columns.
+        k: the number of anchors, whose entries are uniform in [0, 1].
+        noise: each midpoint is moved away from the anchors' mean by this multiple of its offset
+            from that mean, so that it leaves their convex hull. The anchors are not moved.
+        condition: if given, the condition number of the basis, as in `dirichlet`.
     """
     basis_key, _, _, order_key = _keys(key, k, m, k)
     basis = _basis(basis_key, k, m, condition)
@@ -110,17 +129,27 @@ def middle_points(
 
 
 def recovery_rate(found: Any, planted: Any) -> Array:
-    """The share of the `planted` row numbers that are among those `found`, along the last axis."""
+    """Compute the fraction of the true anchors that were found, in any order.
+
+    Args:
+        found: the row numbers that were found, along the last axis. Leading axes are a batch.
+        planted: the row numbers of the true anchors, likewise. Entries of -1 are ignored.
+    """
     found, planted = jnp.asarray(found), jnp.asarray(planted)
     hits = jnp.any(planted[..., :, None] == found[..., None, :], axis=-1) & (planted >= 0)
     return jnp.sum(hits, axis=-1, dtype=float) / jnp.sum(planted >= 0, axis=-1, dtype=float)
 
 
 def spectral_angle(found: Any, reference: Any) -> float:
-    """The mean angle in degrees from each row of `reference` to its own row of `found`.
+    """Compute the mean spectral angle, in degrees, between reference and estimated components.
 
-    Rows are paired so that the mean is least. A reference row left without a partner, or paired
-    with a zero row, counts as 90°. This runs on the host, not under `jit`.
+    Rows are matched one to one so that the mean is smallest. A reference row that is left without
+    a partner, or is matched with a zero row, counts as 90°. This function uses NumPy and SciPy, and
+    does not work under `jit`.
+
+    Args:
+        found: the estimated components, of shape (k, m).
+        reference: the true components, of shape (j, m). The mean is taken over these.
     """
     found, reference = (np.asarray(a, dtype=np.float64) for a in (found, reference))
     if found.ndim != 2 or reference.ndim != 2 or found.shape[1] != reference.shape[1]:

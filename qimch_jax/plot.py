@@ -1,4 +1,4 @@
-"""Pictures of a factorisation. They need the `plot` extra; each returns its matplotlib figure."""
+"""Plots of a factorisation. They need the `plot` extra, and each returns its matplotlib figure."""
 
 import math
 from collections.abc import Sequence
@@ -22,9 +22,15 @@ _MAPS_IN_A_ROW = 4
 def spectra(
     basis: Any, *, wavelengths: Any = None, labels: Sequence[str] | None = None, ax: Any = None
 ) -> Any:
-    """Draw each row of `basis`, (k, m), as a curve over `wavelengths` or column numbers.
+    """Draw each component as a curve.
 
-    NaN and masked entries leave a gap in the curve.
+    Args:
+        basis: the components, of shape (k, m). NaN and masked entries leave a gap in the curve, and
+            a row of zeros is not drawn.
+        wavelengths: (m,), the position or the name of each column on the horizontal axis. By
+            default it is the column's number.
+        labels: a name for each of the k components. By default they are numbered.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
     """
     basis = _values("basis", basis)
     if basis.ndim != 2:
@@ -50,7 +56,16 @@ def abundances(
     labels: Sequence[str] | None = None,
     figure: Any = None,
 ) -> Any:
-    """Draw a map of each material's share of `weights`, (height, width, k), and mark `anchors`."""
+    """Draw an abundance map for each component: its fraction of each pixel's total weight.
+
+    Args:
+        weights: the weights of a factorised image cube, of shape (height, width, k). A pixel whose
+            weights are all zero is left blank.
+        anchors: (k,), pixel numbers in C order, such as a factorisation's `anchors`. Each is
+            circled on its component's map, unless it is -1.
+        labels: a name for each of the k components. By default they are numbered.
+        figure: an empty matplotlib figure to draw in. By default a new one is made.
+    """
     weights = _values("weights", weights)
     anchors = None if anchors is None else np.ma.filled(np.ma.asarray(anchors), -1).ravel()
     if weights.ndim != 3:
@@ -80,9 +95,14 @@ def abundances(
 
 
 def faults(factorization: Any, *, figure: Any = None) -> Any:
-    """Draw a factorisation's `row_residuals` and `outliers`.
+    """Draw the residual of each row of a factorisation, and mark the rows that are outliers.
 
-    A cube of shape (height, width, m) gives two maps. Other rows are drawn in their order.
+    For an image cube of shape (height, width, m), it draws `row_residuals` and `outliers` as two
+    maps. For any other shape, it plots the residuals against the row number.
+
+    Args:
+        factorization: the result of `factorize` or `refine`.
+        figure: an empty matplotlib figure to draw in. By default a new one is made.
     """
     if getattr(factorization, "row_residuals", None) is None:
         raise ValueError(
@@ -118,10 +138,17 @@ def faults(factorization: Any, *, figure: Any = None) -> Any:
 
 
 def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """Draw a cross-section of the cone of `basis`, projected on a plane, with the rows of X.
+    """Draw the rows of X in a cross-section of the components' cone.
 
-    Pass `X[anchors]` or a factorisation's basis. At most 20,000 evenly spaced rows are drawn. A row
-    with NaN or masked entries is placed by its others.
+    Rows and components are scaled onto a common hyperplane, and projected on the plane in which the
+    components are most spread out. A row inside the cone appears within the components' polygon.
+
+    Args:
+        X: the data, of shape (n, m) or (..., m). At most 20,000 evenly spaced rows are drawn. A
+            dense row with NaN or masked entries is placed by its other entries.
+        basis: the components, of shape (k, m), such as `X[anchors]` or a factorisation's basis.
+        labels: a name for each of the k components. By default they are numbered.
+        ax: the matplotlib axes to draw on. By default a new figure is made.
     """
     basis, rows = _values("basis", basis), _spaced_rows(unpack("X", X))
     if basis.ndim != 2 or rows.shape[1] != basis.shape[1]:

@@ -41,32 +41,40 @@ _SLACK = 1.25  # a reference spectrum seldom fits a sample quite as well as the 
 
 
 class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """X ≈ W @ components_ with W ≥ 0, where the components are typical extreme samples.
+    """Separable NMF as a scikit-learn transformer: `X ≈ W @ components_` with W ≥ 0.
 
-    Unlike `sklearn.decomposition.NMF`, it accepts negative entries and has no local optima on
-    separable data. float64 input is computed in float64, whatever JAX's global setting, except on
-    a TPU: there it is computed in float32, with a warning, and results are cast back.
+    It wraps `factorize`. Each component is an extreme sample of X (an anchor), by default averaged
+    with the samples near it. Unlike `sklearn.decomposition.NMF`, it accepts negative entries and
+    has no local optima on separable data.
+
+    float64 input is computed in float64, whatever JAX's global setting. On a TPU it is computed in
+    float32, with a warning, and the results are cast back.
 
     Args:
-        n_components: the most components, or "auto" for `choose_k`'s choice.
-        method: how to find the anchors, as in `solve`.
+        n_components: the largest number of components, including the `known` ones. With "auto" it
+            is estimated by `choose_k`, up to 20, and raised by one for each known component that
+            the data does not seem to contain.
+        method: the method that finds the anchors, as in `solve`.
         average: whether to average the samples near each anchor, as in `factorize`.
-        sum_to_one: whether each sample's weights must sum to one. The components are then vertices
-            of the samples' convex hull.
-        missing: the value that marks an unobserved entry, as in `solve`. Gaps that a container
-            declares, as a masked array does, need no argument.
-        robust: whether to keep faults out of the components, as in `factorize`.
-        known: (j, n_features) components to hold fixed, as in `factorize`. They come first in
-            `components_`, and `n_components` counts them.
-        random_state: a seed, a `numpy.random.RandomState`, or None.
+        sum_to_one: whether each sample's weights must sum to one. The anchors are then vertices of
+            the samples' convex hull.
+        missing: the value that marks an unobserved entry, as in `solve`. Entries that the container
+            itself marks as missing, as a masked array does, need no argument.
+        robust: whether to keep corrupt entries and outlying samples out of the components, as in
+            `factorize`.
+        known: components to hold fixed, of shape (j, n_features), as in `factorize`. They come
+            first in `components_`.
+        random_state: an integer seed, a `numpy.random.RandomState`, or None for NumPy's global one.
 
     Attributes:
-        components_: (n_components_, n_features). Those that are not needed are zero.
-        anchors_: the sample from which each component came; -1 for a known or unused one.
-        n_components_: the number of components.
-        reconstruction_err_: ‖X − W @ components_‖_F on the observed training data.
-        outliers_: for each training sample, whether it was kept out of the components as faulty.
-        status_: the `Status` of the search.
+        components_: (n_components_, n_features), the basis. Rows that are not needed are zero.
+        anchors_: the number of the training sample from which each component came; -1 for a known
+            or unused component.
+        n_components_: the number of rows of `components_`, including any that are zero.
+        reconstruction_err_: `‖X − W @ components_‖_F` over the observed training entries.
+        outliers_: for each training sample, whether it or some of its entries were judged corrupt
+            and kept out of the components.
+        status_: the `Status` of the factorisation.
     """
 
     # For estimators that were pickled without them.
@@ -98,7 +106,13 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     @allow_transfers
     def fit(self, X: Any, y: Any = None, *, where: Any = None) -> Self:
-        """Find the components of X. `y` is ignored, and `where` is a mask as in `solve`."""
+        """Find the components of X, and return the estimator.
+
+        Args:
+            X: the samples, of shape (n_samples, n_features), dense or sparse.
+            y: ignored.
+            where: a boolean mask of the observed samples, features or entries, as in `solve`.
+        """
         contents = self._validate(X, reset=True)
         (rows, columns), dtype = contents.data.shape, contents.data.dtype
         seed = check_random_state(self.random_state).randint(2**31 - 1)
@@ -138,7 +152,15 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     @allow_transfers
     def transform(self, X: Any, *, where: Any = None) -> np.ndarray:
-        """The best non-negative weights for each sample's observed entries."""
+        """Compute the weights W of each sample, by non-negative least squares on observed entries.
+
+        Args:
+            X: the samples, of shape (n_samples, n_features), dense or sparse.
+            where: a boolean mask of the observed samples, features or entries, as in `solve`.
+
+        Returns:
+            W, of shape `(n_samples, n_components_)`.
+        """
         check_is_fitted(self)
         contents = self._validate(X, reset=False)
         found = np.zeros((contents.data.shape[0], self.n_components_), contents.data.dtype)
@@ -154,12 +176,12 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return found
 
     def fit_transform(self, X: Any, y: Any = None, *, where: Any = None) -> np.ndarray:
-        """`fit` and then `transform`, with one mask."""
+        """Call `fit` and then `transform` on X, with the same mask `where`, and return W."""
         gaps = {} if where is None else {"where": where}  # a subclass's methods may take none
         return self.fit(X, y, **gaps).transform(X, **gaps)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The samples that these weights stand for."""
+        """Reconstruct samples as `X @ components_`, where X holds weights as from `transform`."""
         check_is_fitted(self)
         return np.asarray(
             check_array(_merge_repeats(X), accept_sparse="csr", dtype=_FLOATS) @ self.components_

@@ -52,14 +52,17 @@ _FADING, _BARELY, _SLOW = 3, 1.5, 1.05
 
 @record
 class Choice:
-    """A choice of k, and the curve behind it.
+    """The result of `choose_k`: an estimate of the number of anchors, and the evidence for it.
 
     Attributes:
-        k: int32; 0 if X is all zero or, under `jit`, holds NaN or inf.
-        residuals: (max_k,), where entry i is an estimate of the residual that i + 1 anchors leave.
-            If the search had to balance uneven columns, it is in those units.
-        clear: whether what k anchors leave is nothing or white noise, and no smaller k stands out
-            more. If not, as on most real scenes, k is a rough guide and the curve deserves a look.
+        k: the estimate, as int32. It is 0 if X is all zero or, under `jit`, holds NaN or inf.
+        residuals: (max_k,), where entry i estimates the relative residual with i + 1 anchors. If
+            the search had to rescale columns of very different sizes, these are the residuals of
+            the rescaled data.
+        clear: whether the data leaves little doubt about k. It is true if k anchors leave no
+            residual or only white noise, and the singular values do not point more strongly to a
+            smaller k. If it is false, as on most real scenes, take k as a rough guide and look at
+            `residuals`.
     """
 
     k: Array
@@ -81,18 +84,23 @@ def choose_k(
 ) -> Choice:
     """Estimate the number of anchors, from one search for `max_k` of them.
 
-    Without noise it is the number that the search needs. With white noise it is the number of
-    singular values above the noise's own. Otherwise it is the last break among them.
+    Without noise, the estimate is the number of anchors whose cone contains every row. With white
+    noise, it is the number of singular values above those of the noise. Otherwise it is the
+    position of the last singular value that stands well apart from all the smaller ones.
 
     Args:
-        key: a PRNG key.
-        X: (n, m) or a cube (..., m), of any kind that `solve` takes.
-        max_k: the largest k to consider; it is lowered to the number of rows.
-        method: as in `solve`.
-        where: a mask of rows, columns or entries, as in `solve`.
+        key: a JAX PRNG key.
+        X: the data, of shape (n, m) or (..., m), in any form that `solve` takes.
+        max_k: the largest k to consider. If X has fewer rows, it is lowered to their number.
+        method: the method that finds the anchors, as in `solve`.
+        where: a boolean mask of the observed rows, columns or entries of X, as in `solve`.
         missing: the value that marks an unobserved entry of X, as in `solve`.
-        robust: whether to keep faults from counting as anchors, as in `factorize`.
+        robust: whether to screen X for corrupt data first, as in `factorize`, so that outliers are
+            not counted as anchors.
         sum_to_one: whether to count the vertices of a convex hull, as in `solve`.
+
+    Returns:
+        A `Choice` with the estimate, the residual for each k, and whether the estimate is clear.
     """
     key, max_k = check_key(key), check_count("max_k", max_k)
     options = {"sum_to_one": sum_to_one, "robust": robust, "at_most": True}

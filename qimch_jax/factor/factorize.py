@@ -33,18 +33,23 @@ from qimch_jax.transfers import allow_transfers
 
 @record
 class Factorization:
-    """X ≈ weights @ basis.
+    """The result of `factorize` or `refine`, with `X ≈ weights @ basis`.
 
     Attributes:
-        basis: (k, m). A row whose anchor is -1 is either a known component, or unused and zero.
-        weights: (n, k), or (..., k) for a cube; non-negative.
-        anchors: int32[k], the row of X, or of Y, from which each basis row came.
-        residual: ‖X − weights @ basis‖_F / ‖X‖_F, over all observed entries.
-        status: that of the search for anchors; also `NOT_CONVERGED` if a weight is not optimal.
-        outliers: with X's leading axes, whether a row was kept out of the basis as faulty, whole or
-            in some entries. Such a row still has weights. An anchor is never among them.
-        row_residuals: with the same axes, the length of each row of X − weights @ basis, over its
-            observed entries. Both are None in a factorisation that was made without them.
+        basis: (k, m), the components, or endmembers. A row whose anchor is -1 is either a known
+            component, or is not needed and is zero.
+        weights: (n, k), the non-negative weights, or abundances. If X has shape (..., m), they have
+            shape (..., k).
+        anchors: int32[k], the number of the row of X, or of Y, from which each component came.
+        residual: the relative error `‖X − weights @ basis‖_F / ‖X‖_F`, over all observed entries,
+            including those of the outliers.
+        status: the `Status` of the search for anchors. It is also `NOT_CONVERGED` if the weights of
+            some row did not reach their optimum.
+        outliers: a boolean for each row of X, with the shape of X less its last axis. It is true if
+            the row, or some of its entries, was judged corrupt and kept out of the basis. Such a
+            row still has weights. A row that serves as an anchor is never flagged.
+        row_residuals: the norm of each row of `X − weights @ basis` over its observed entries, with
+            the same shape as `outliers`. Both are None if the object was constructed without them.
     """
 
     basis: Array
@@ -75,29 +80,39 @@ def factorize(
     sum_to_one: bool = False,
     progress: bool = False,
 ) -> Factorization:
-    """Factor X into k basis rows and non-negative weights.
+    """Factor X into a basis of k components and non-negative weights, by separable NMF.
+
+    It finds anchors as `solve` does. On noisy data it then exchanges anchors that explain little
+    for rows that explain more (except with "paper" and "dca"), and replaces each anchor by the mean
+    of the rows near it. Last, it fits the weights by non-negative least squares.
 
     Args:
-        key: a PRNG key.
-        X: (n, m) or a cube (..., m), of any kind that `solve` takes.
-        k: the largest number of basis rows, including the `known` ones.
-        Y: a library. If given, the basis is rows of it, unchanged.
-        known: (j, m) components to hold fixed, or (m,) for one. They come first in the basis,
-            unchanged and with anchor -1. They need no pure row in X, and may be absent from it.
-        method: how to find the anchors, as in `solve`.
-        where: a mask of rows, columns or entries, as in `solve`. A row with no observed entry has
-            zero weights, and a column with none is zero in the basis.
+        key: a JAX PRNG key.
+        X: the data, of shape (n, m) or (..., m), in any form that `solve` takes.
+        k: the largest number of components, including the `known` ones.
+        Y: a library of candidate components, one in each row. If it is given, the components are
+            unchanged rows of it, and there is no exchange or averaging.
+        known: components to hold fixed, of shape (j, m), or (m,) for one. They come first in the
+            basis, unchanged and with anchor -1. They need no pure row in X, and may be absent from
+            it. If one is in every row, as a solvent is, averaging is followed by subtracting the
+            known components that X contains from the others, as far as those stay non-negative.
+        method: the method that finds the anchors, as in `solve`.
+        where: a boolean mask of the observed rows, columns or entries of X, as in `solve`. A row
+            with no observed entry gets zero weights. A column with none is zero in the basis,
+            except in the `known` rows.
         missing: the value that marks an unobserved entry of X, as in `solve`.
-        robust: whether to keep faults out of the basis: spikes, fill, foreign rows, noisy columns.
-            That reads X once more. If anything is set aside, the status is not `CERTIFIED`.
-        average: whether to replace each anchor by the mean of the rows near it. How near is chosen
-            from the data, for each anchor; if k anchors fit X exactly, they are the basis.
+        robust: whether to screen X for spikes, undeclared no-data values, outlying rows and noisy
+            columns, and keep them out of the basis. This reads X once more. If the screen finds
+            anything, the status is not `CERTIFIED`.
+        average: whether to replace each anchor by the mean of the rows near it, to reduce noise.
+            The radius is chosen from the data, for each anchor. If k anchors fit X exactly, they
+            are not averaged.
         sum_to_one: whether each row's weights must sum to one. The anchors are then vertices of
             the convex hull, as in `solve`.
-        progress: whether to show a bar while a matrix streams from the host or from disk.
+        progress: whether to show a progress bar while a matrix streams, as in `solve`.
 
     Returns:
-        The basis and weights, with the anchors, the residual and a status.
+        A `Factorization` with the basis, the weights, the anchors and measures of the fit.
     """
     known = as_known(known, k)
     supplied = 0 if known is None else len(known)

@@ -63,32 +63,39 @@ def refine(
     where: Any = None,
     missing: Any = None,
 ) -> Factorization:
-    """Move the basis off the rows of X, to where it fits them better.
+    """Improve a factorisation by local optimisation, letting the basis leave the rows of X.
 
-    The objective is loss + volume · (loss₀ / 100) · log det(B Bᵀ + 10⁻⁶ I), where loss₀ is the
-    given factorisation's loss and B is the basis with unit rows. It never rises.
-    The factorisation's `outliers` are left out of the loss, unless they are nine rows in ten.
-    The optimiser moves the basis, and the weights follow it. No gradient flows through.
+    The objective is `loss + volume · (loss₀ / 100) · log det(B Bᵀ + 10⁻⁶ I)`, where loss₀ is the
+    loss at the start and B is the basis with its rows scaled to unit norm. Each step updates the
+    weights for the current basis, and then lets the optimiser update the basis. If the objective
+    is no lower at the end, the starting basis and weights are returned.
+
+    The rows in `factorization.outliers` are left out of the loss, unless they are more than nine
+    tenths of all rows. No gradient flows through this function.
 
     Args:
-        X: the matrix that was factored; in memory or on devices.
-        factorization: where to start. A basis with no negative entry keeps none.
-        optimizer: any optax optimiser; by default Adam, with a cosine decay from 0.03.
-        loss: "frobenius", ‖X − F B‖² / ‖X‖²; or "kl", the generalised Kullback–Leibler divergence
-            over the sum of X, for non-negative X such as counts.
-        volume: the weight of the minimum-volume term. Use 1 if no row is pure. If some are, any
-            refinement lowers the residual at the cost of the spectra, so keep those of `factorize`.
-        steps: how many steps to take; each reads X two to four times.
-        known: (j, m) components to hold fixed; pass those that were given to `factorize`. If the
-            basis lacks one, it takes the place of an unused row, or else of the row most like it.
-            They come first in the result, with anchor -1.
-        where: the mask that was given to `factorize`. The loss is over observed entries.
+        X: the matrix that was factored. It must be in memory or on devices, not on disk.
+        factorization: the starting point, as returned by `factorize`. If its basis has no negative
+            entry, the refined basis has none either.
+        optimizer: an optax optimiser for the basis. The default is Adam, with a learning rate that
+            decays from 0.03 on a cosine schedule.
+        loss: "frobenius" for `‖X − weights @ basis‖_F² / ‖X‖_F²`, or "kl" for the generalised
+            Kullback–Leibler divergence divided by the sum of X. The latter needs non-negative X,
+            such as counts.
+        volume: the weight of the minimum-volume penalty. Use 1 if X has no pure rows. If it has,
+            any refinement lowers the residual but makes the components less accurate, so keep
+            those of `factorize`.
+        steps: the number of steps. Each reads X two to four times.
+        known: components to hold fixed, of shape (j, m). Pass those that were given to `factorize`,
+            or they will move too. One that is not in the basis replaces an unused row, or else the
+            row at the smallest angle from it. They come first in the result, with anchor -1.
+        where: the mask that was given to `factorize`. The loss is taken over observed entries.
         missing: the value that marks an unobserved entry of X, as in `solve`.
 
     Returns:
-        A factorisation with the same `outliers` and, but for `known`, the same `anchors`. Its
-        `residual` is the Frobenius one of all rows, for any loss. Its weights are non-negative,
-        and need not sum to one.
+        A `Factorization` with the same `outliers` and, apart from any change that `known` makes,
+        the same `anchors`. Its `residual` is the relative Frobenius error of all rows, whichever
+        loss was used. Its weights are non-negative, but need not sum to one.
     """
     if not isinstance(factorization, Factorization):
         raise TypeError(

@@ -55,27 +55,32 @@ def weights(
     return_converged: bool = False,
     progress: bool = False,
 ) -> Any:
-    """The F ≥ 0 that minimises ‖X − F @ basis‖_F, solved to the optimum for each row.
+    """Compute the weights F ≥ 0 that minimise `‖X − F @ basis‖_F`, for a given basis.
 
-    It works under `jit` and `vmap`, and is differentiable in both arguments.
+    The non-negative least-squares problem of each row is solved to optimality. The function works
+    under `jit` and `vmap`, and is differentiable with respect to both X and the basis.
 
     Args:
-        X: (n, m), a cube (..., m) or one row (m,), of any kind that `solve` takes.
-        basis: (k, m). Its rows may be signed, dependent or zero; a zero row gets no weight unless
-            `sum_to_one`, for which it is the origin.
-        sum_to_one: whether each row's weights must also sum to one.
-        where: a mask of rows, columns or entries, as in `solve`. Each row is fitted on its observed
-            entries, and a row with none gets zero weights.
+        X: the data, of shape (n, m) or (..., m), or one row of shape (m,), in any form that `solve`
+            takes.
+        basis: the components, of shape (k, m). They may have negative entries, and may be linearly
+            dependent or zero. A zero row gets no weight, except with `sum_to_one`, where it is a
+            vertex at the origin.
+        sum_to_one: whether each row's weights must also sum to one, as an exact constraint.
+        where: a boolean mask of the observed rows, columns or entries of X, as in `solve`. Each
+            row is fitted on its observed entries, and a row with none gets zero weights.
         missing: the value that marks an unobserved entry of X, as in `solve`.
-        return_converged: whether to return, too, a boolean for each row: true if it is optimal.
-        progress: whether to show a bar while a matrix streams from the host or from disk.
+        return_converged: whether also to return a boolean for each row, which is true if its
+            weights reached the optimum.
+        progress: whether to show a progress bar while a matrix streams, as in `solve`.
 
     Returns:
-        F, (n, k), (..., k) or (k,); or the pair (F, converged). Under `jit`, a row that holds NaN
-        or inf gets NaN and has not converged.
+        F, of shape (n, k), (..., k) or (k,); or the pair `(F, converged)`. Under `jit`, a row that
+        holds NaN or inf gets NaN weights and counts as not converged.
 
     Raises:
-        ValueError: for wrong shapes; and, outside `jit`, for NaN or inf.
+        ValueError: if the shapes do not fit. Outside `jit`, also if X or the basis holds NaN or inf
+            that is not masked, or if the basis holds a non-zero `missing` value.
     """
     X, where, single = _with_rows(X, where)
     matrix = matrix_of(as_source("X", X, where, missing, progress))

@@ -10,11 +10,7 @@ from qimch_jax.matrix.checks import check_count, check_real
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """What every method has.
-
-    Attributes:
-        num_projections: the paper's p, the number of random projections in the divide step.
-    """
+    """The base of all settings. The public classes document their inherited fields too."""
 
     num_projections: int | None = None
 
@@ -32,16 +28,7 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class Tuned(Method):
-    """What the methods that verify and repair have.
-
-    Attributes:
-        num_samples: the paper's s, the number of rows from which the row space is estimated.
-        num_draws: the number of rows drawn from Ṽ, a pool that all projections share.
-        tolerance: how far from the cone a covered row may be, as a share of its length. The
-            default is 1e-4 in float32 and 1e-9 in float64.
-        max_rounds: a limit on rounds of repair. 0 returns the divide step's own answer.
-        max_passes: a limit on the passes that widen the row space.
-    """
+    """The settings of the methods that verify and repair their anchors; see `Verified`."""
 
     num_samples: int | None = None
     num_draws: int | None = None
@@ -52,15 +39,41 @@ class Tuned(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Verified(Tuned):
-    """Read every entry, once as a rule, and certify the answer. The default."""
+    """Settings for the default method, which reads every entry and checks the anchors on every row.
+
+    It estimates the row space of X from a sample of rows, and projects all rows onto that space.
+    Random one-dimensional projections then nominate extreme rows, of which those that span the
+    largest volume become the anchors. It checks these against every row, and replaces them while
+    better ones turn up. The search usually reads X once. Only this method can report
+    `Status.CERTIFIED`.
+
+    A setting that is left as None is chosen from k and from the shape and type of X.
+
+    Attributes:
+        num_projections: the number of random projections that nominate anchors; the paper's p.
+        num_samples: the number of rows from which the row space is estimated; the paper's s.
+        num_draws: the number of rows, drawn in proportion to their leverage scores, among which
+            every projection looks for its extreme rows.
+        tolerance: the largest distance from the cone, as a fraction of a row's norm, at which the
+            row still counts as inside. The default is 1e-4 in float32 and 1e-9 in float64.
+        max_rounds: the largest number of times, in each pass, that the anchors are revised after
+            a check against all rows. These rounds use the projected rows and do not read X. With
+            0, the anchors are chosen from the first nominees and are not revised.
+        max_passes: the largest number of passes over X. A further pass is made if some rows lie
+            far from the estimated row space, and it takes those rows into the sample.
+    """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sketched(Tuned):
-    """Read a few columns of every row, and a few whole rows. For wide data.
+    """Settings for a method that reads a few columns of every row, and a few rows in full.
+
+    It runs the search of `Verified` on those columns, and takes all of its settings too. Use it for
+    data with thousands of columns. The status is at best `APPROXIMATE`.
 
     Attributes:
-        num_columns: how many columns to read; at least k, and in whole runs of adjacent ones.
+        num_columns: the largest number of columns to read in a pass; by default 8 (k + 4). It is
+            raised to at least k and to a multiple of 8, since columns are read in runs of eight.
     """
 
     num_columns: int | None = None
@@ -68,10 +81,16 @@ class Sketched(Tuned):
 
 @dataclass(frozen=True, kw_only=True)
 class Sampled(Tuned):
-    """Read sampled rows only. Given an index, the time does not grow with the number of rows.
+    """Settings for a method that reads only a random sample of the rows.
+
+    It runs the search of `Verified` on that sample, and takes all of its settings too. It cannot
+    find an anchor that it did not draw, and the status is at best `APPROXIMATE`. If X is an
+    `Index`, the time does not grow with the number of rows.
 
     Attributes:
-        num_rows: how many rows to read: half in proportion to squared length, half uniformly.
+        num_rows: the number of rows to draw; by default 3,072, or 128 k if that is more. Half are
+            drawn in proportion to their squared norms, and half uniformly. From a file that has no
+            index, all are drawn uniformly.
     """
 
     num_rows: int | None = None
@@ -79,12 +98,7 @@ class Sampled(Tuned):
 
 @dataclass(frozen=True, kw_only=True)
 class Published(Method):
-    """What the published algorithms have. They take the rows with the most votes, unchecked.
-
-    Attributes:
-        ensemble: what the projections are drawn from: "gaussian", "unit" (standard basis vectors),
-            "data" (rows of X) or "sparse" (±1 in about √m places).
-    """
+    """The settings that `Paper` and `DCA` share, and that both document."""
 
     ensemble: str = "gaussian"
 
@@ -100,15 +114,30 @@ class Published(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Paper(Published):
-    """Algorithm 2 of Du, Hsieh, Liu and Tao, for research and reproduction.
+    """Settings for Algorithm 2 of Du, Hsieh, Liu and Tao, for research and reproduction.
+
+    The algorithm approximates the top left singular vectors Ṽ of the matrix from sampled rows and
+    columns (Algorithm 1; see `sampling.subsample`). For each random projection, it draws rows in
+    proportion to their squared projected values, and votes for the row that is drawn most often.
+    With a separate Y, the vote goes to the row of Y that lies just beyond that one. The k rows
+    with the most votes are the anchors. They are not checked, so the status is at best
+    `APPROXIMATE`.
 
     Attributes:
-        num_samples: s, the columns and the rows that Algorithm 1 samples.
-        num_entries: N_Z, the entries from which inner products are estimated.
-        num_draws: N_X, the rows of X that post-selection draws in each projection.
-        num_library_draws: N_Y, the same for a separate Y; by default N_X.
-        max_rank: the columns of Ṽ; by default k. For a separate Y, it should be Y's rank.
-        max_rounds: a limit on rounds of rejection sampling, each of at least 16,384 proposals.
+        num_projections: the number p of random projections. The default is 100, or 10 k log₁₀ k if
+            that is more.
+        ensemble: the distribution of the projection vectors: "gaussian", "unit" (standard basis
+            vectors), "data" (rows of X) or "sparse" (±1 in about √m places).
+        num_samples: the number s of columns, and of rows, that Algorithm 1 samples.
+        num_entries: the number N_Z of sampled entries from which inner products are estimated.
+        num_draws: the number N_X of rows of X that are drawn for each projection, in the step that
+            the paper calls post-selection.
+        num_library_draws: the number N_Y of rows that are drawn likewise from a separate Y. By
+            default it equals `num_draws`.
+        max_rank: the number of singular vectors in Ṽ; by default k. With a separate Y, it should be
+            the rank of Y.
+        max_rounds: the largest number of rounds of rejection sampling for those draws. Each round
+            makes at least 16,384 proposals.
     """
 
     num_samples: int = 2000
@@ -121,11 +150,20 @@ class Paper(Published):
 
 @dataclass(frozen=True, kw_only=True)
 class DCA(Published):
-    """Divide-and-conquer anchoring with exact projections: the paper's baseline.
+    """Settings for divide-and-conquer anchoring (Zhou, Bilmes and Guestrin), the paper's baseline.
+
+    It computes random projections of all rows exactly, and each projection votes for its extreme
+    rows. The k rows with the most votes are the anchors. They are not checked, so the status is at
+    best `APPROXIMATE`.
 
     Attributes:
-        dimension: 1 takes the farthest row along a line, which needs rows of one scale (such as
-            rows that sum to one). 2 takes the two extreme angles in a plane, which does not.
+        num_projections: the number p of random projections. The default is 100, or 10 k log₁₀ k if
+            that is more.
+        ensemble: the distribution of the projection vectors: "gaussian", "unit" (standard basis
+            vectors), "data" (rows of X) or "sparse" (±1 in about √m places).
+        dimension: the dimension of each projection. With 1, the vote goes to the farthest row along
+            a line, which needs rows of a common scale, such as rows that sum to one. With 2, votes
+            go to the rows at the two extreme angles in a plane, whatever their scale.
     """
 
     dimension: int = 1

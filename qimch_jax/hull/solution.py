@@ -11,18 +11,26 @@ from qimch_jax.records import describe, record, show
 
 
 class Status(enum.IntEnum):
-    """What was checked. A `Solution.status` compares equal to one of these, under `jit` too."""
+    """How a search ended, and what was checked.
+
+    The `status` of a result is an integer array that compares equal to one of these, under `jit`
+    too. Outside `jit`, `Status(int(result.status))` converts it.
+    """
 
     CERTIFIED = 0
-    """Every row of X was checked, and lies in the cone within the tolerance."""
+    """Every row of X was checked, and lies in the anchors' cone within the method's tolerance."""
     APPROXIMATE = 1
-    """The search settled; `residual` tells what noise, too small a k or unread data leaves."""
+    """The search finished, but did not show that the cone contains every row.
+
+    This is the usual status for noisy data, for too small a k, and for every method other than
+    "verified". The result's `residual` says how large the error is.
+    """
     NOT_CONVERGED = 2
-    """A limit on rounds or passes was hit. This is the best answer so far."""
+    """An iteration limit, such as `max_rounds`, was reached. The result is the best so far."""
     NONFINITE = 3
-    """NaN or inf was read. All anchors are -1."""
+    """NaN or inf was read that was not declared missing. `solve` sets all anchors to -1."""
     EMPTY = 4
-    """There is nothing but zero or masked rows. All anchors are -1."""
+    """Every row of X, or every row of Y, is zero or masked. All anchors are -1."""
 
     @property
     def message(self) -> str:
@@ -42,13 +50,16 @@ _MESSAGES = {
 
 @record
 class Solution:
-    """The anchors, and how far to trust them.
+    """The result of `solve`: the anchors, and how well they fit the data.
 
     Attributes:
-        anchors: int32[k], rows of Y, strongest first. -1 fills the slots that are not needed.
-        votes: float[k], each anchor's share of the divide step's votes.
-        residual: an estimate of min ‖X − F · Y[anchors]‖_F / ‖X‖_F over F ≥ 0; NaN if `NONFINITE`.
-        status: int32, comparable with `Status`.
+        anchors: int32[k], the anchors' row numbers in Y, in decreasing order of votes. If fewer
+            than k are needed, the remaining entries are -1. Remove these before indexing Y.
+        votes: float[k], the fraction of the search's random projections in which each anchor was
+            the extreme row. Votes rank the anchors, but do not measure confidence.
+        residual: an estimate of the relative error, the minimum over F ≥ 0 of
+            `‖X − F @ Y[anchors]‖_F / ‖X‖_F`. It is NaN if the status is `NONFINITE`.
+        status: an int32 scalar that compares equal to a member of `Status`.
     """
 
     anchors: Array

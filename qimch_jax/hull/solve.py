@@ -24,40 +24,49 @@ def solve(
     sum_to_one: bool = False,
     progress: bool = False,
 ) -> Solution:
-    """Find at most k rows of Y, the anchors, whose cone holds every row of X.
+    """Find at most k rows of Y, the anchors, whose cone contains every row of X.
 
-    That is, X ≈ F @ Y[anchors] with F ≥ 0. With Y = X this is separable NMF. It works under `jit`,
-    `vmap` and `scan`, with `k` and `method` static. No gradient flows into the search.
+    That is, `X ≈ F @ Y[anchors]` with F ≥ 0. With Y = X this is separable NMF. The function works
+    under `jit`, `vmap` and `scan`, with `k` and `method` static. No gradient flows into the search.
 
     Args:
-        key: a PRNG key, typed or raw.
-        X: (n, m), or a cube (..., m) whose rows are numbered in C order. A JAX, NumPy or sparse
-            array, an array on disk, a data frame, nested lists, or an `Index`. Gaps that a
-            container declares, as a masked array does, count as unobserved.
-        Y: the rows to choose from, of any of the same kinds; None for X itself.
-        k: the most anchors to return, from 1 to the number of rows of Y, and at most 512.
-        method: "verified", "sketched", "sampled", "paper" or "dca", or the settings of one.
-        where: a boolean mask, true where X is observed; the rest is ignored, whatever it holds.
-            With one axis fewer than X it masks rows. With as many it masks entries and broadcasts,
-            so that (1, m) masks columns. It also masks Y if Y is None.
+        key: a JAX PRNG key, typed or raw.
+        X: the data, of shape (n, m), with one point in each row. An array of shape (..., m), such
+            as an image cube, is read as rows numbered in C order. X may be a JAX, NumPy or sparse
+            array, an array on disk, a data frame, nested lists, or an `Index`. Entries that the
+            container itself marks as missing, as a masked array does, count as unobserved.
+        Y: the rows from which to choose the anchors, in any form that X may take. Pass None to
+            choose among the rows of X.
+        k: the largest number of anchors to return. It must be at least 1, at most the number of
+            rows of Y, and at most 512.
+        method: "verified", "sketched", "sampled", "paper" or "dca". To change a method's settings,
+            pass an instance of `Verified`, `Sketched`, `Sampled`, `Paper` or `DCA`.
+        where: a boolean mask that is true where X is observed. The rest of X is ignored, whatever
+            it holds. A mask with one axis fewer than X selects rows. A mask with as many axes as X
+            selects entries and is broadcast, so one of shape (1, m) selects columns. If Y is None,
+            a masked row cannot be an anchor.
         missing: a value that marks unobserved entries of X, such as `np.nan` or -9999, or a tuple
-            of them. It adds to `where`. Gaps that are not whole rows or columns are filled from a
-            low-rank model, and a row with too few observed entries cannot be an anchor.
-        robust: whether to keep faulty entries, rows and columns of X from becoming anchors. That
-            reads all of X once more, whatever the method. If anything is set aside, the status is
-            not `CERTIFIED`, and the residual is that of the rest. `factorize` tells which rows.
-        sum_to_one: whether the rows of F must also sum to one. The anchors are then vertices of a
-            convex hull, a row of zeros is a point like any other, and the status is about that.
-        progress: whether to show a bar while a matrix streams from the host or from disk.
+            of such values. It applies in addition to `where`. For the search, unobserved entries
+            that do not form whole rows or columns are imputed from a low-rank model, and a row
+            with too few observed entries cannot be an anchor.
+        robust: whether to screen X for corrupt entries, outlying rows and noisy columns, so that
+            they do not decide the anchors. This reads all of X once more, whatever the method. If
+            the screen finds anything, the status is not `CERTIFIED`, and the residual is that of
+            the cleaned data. `factorize` reports which rows were affected.
+        sum_to_one: whether each row of F must also sum to one. The anchors are then the vertices
+            of a convex hull, to which the residual and the status refer, and a row of zeros is a
+            data point like any other.
+        progress: whether to show a progress bar while a matrix streams from host memory or from
+            disk. It needs the `progress` extra.
 
     Returns:
-        The anchors, with their votes, the residual, and a `Status` that says what was checked.
-        The last two speak of observed entries.
+        A `Solution` with the anchors, their votes, the relative residual and a `Status`. The
+        residual and the status refer to the observed entries only.
 
     Raises:
-        TypeError: for an argument of the wrong kind.
-        ValueError: for a wrong shape or value; and, outside `jit`, for NaN or inf that
-            nobody declared missing.
+        TypeError: if an argument is of the wrong kind.
+        ValueError: if an argument has a wrong shape or value, or if the search reads NaN or inf
+            that was not declared missing. Under `jit`, the latter gives `Status.NONFINITE` instead.
     """
     task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
     return crop_solution(run_task(task)[0], task.k)

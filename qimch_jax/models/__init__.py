@@ -1,4 +1,4 @@
-"""Latent-variable models that reduce to a conical hull."""
+"""Latent-variable models that are learned by finding the anchors of a cone."""
 
 from qimch_jax.models.cones import Cones, cluster_cones
 from qimch_jax.models.hidden_markov import HMM, hmm

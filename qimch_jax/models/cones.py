@@ -23,14 +23,14 @@ from qimch_jax.transfers import allow_transfers
 
 @record
 class Cones:
-    """Rows and anchors, sorted into cones.
+    """The result of `cluster_cones`: the cone of each row and of each anchor.
 
     Attributes:
-        labels: int32[n], or X's leading shape: the nearest cone to each row; -1 for a zero row,
-            and for one with no observed entry.
-        anchors: int32[k], as in `solve`.
-        anchor_labels: int32[k], each anchor's cone; -1 where the anchor is.
-        basis: (k, m), the cones' rays, as in `factorize`.
+        labels: int32[n], the number of the cone that is nearest to each row. It is -1 for a row
+            that is zero or has no observed entry. If X has shape (..., m), this has shape (...).
+        anchors: int32[k], the anchors' row numbers in X, as in `factorize`; -1 if not needed.
+        anchor_labels: int32[k], the cone to which each anchor belongs; -1 for an anchor of -1.
+        basis: (k, m), the extreme rays of all the cones, as in `factorize`.
     """
 
     labels: Array
@@ -43,18 +43,22 @@ class Cones:
 def cluster_cones(
     key: Array, X: Any, k: int, num_cones: int, *, where: Any = None, missing: Any = None
 ) -> Cones:
-    """Sort the rows of X into cones, assuming that each row mixes the anchors of one cone only.
+    """Cluster the rows of X into cones, assuming that each row mixes the anchors of one cone only.
 
-    The anchors of all cones are those of their union. Anchors that rows use together are grouped,
-    and each row goes to the group that fits it best.
+    It first factors all of X with k anchors. Anchors that tend to have weight in the same rows are
+    then merged into groups, by average linkage, and each row is assigned to the group whose cone
+    fits it best.
 
     Args:
-        key: a PRNG key.
-        X: (n, m) or a cube (..., m), of any kind that `solve` takes.
-        k: the number of anchors, of all cones together.
+        key: a JAX PRNG key.
+        X: the data, of shape (n, m) or (..., m), in any form that `solve` takes.
+        k: the total number of anchors of all the cones.
         num_cones: the number of clusters, at most k.
-        where: a mask of rows, columns or entries, as in `solve`.
+        where: a boolean mask of the observed rows, columns or entries of X, as in `solve`.
         missing: the value that marks an unobserved entry of X, as in `solve`.
+
+    Returns:
+        A `Cones` with the cluster of each row and of each anchor.
     """
     if check_count("num_cones", num_cones) > check_count("k", k):
         raise ValueError(f"num_cones={num_cones} is more than k={k}; each cone needs an anchor.")

@@ -33,13 +33,15 @@ _FLOOR = 1e-10  # on a probability in decoding, so that no sequence is impossibl
 
 @record
 class HMM:
-    """A hidden Markov model. A state that is not needed has anchor -1 and no probability.
+    """A hidden Markov model with k states and discrete symbols, as returned by `hmm`.
+
+    A state that is not needed has anchor -1 and zero probability.
 
     Attributes:
-        start: (k,), the probability of each first state.
-        transitions: (k, k), from the row's state to the column's.
-        emissions: (k, symbols).
-        anchors: int32[k], the symbol that only that state emits.
+        start: (k,), the probability that a sequence starts in each state.
+        transitions: (k, k), where entry (i, j) is the probability of moving from state i to j.
+        emissions: (k, symbols), the probability that each state emits each symbol.
+        anchors: int32[k], for each state, the symbol that was assumed to come from it alone.
     """
 
     start: Array
@@ -49,17 +51,29 @@ class HMM:
 
     @allow_transfers
     def decode(self, tokens: Any, lengths: Any = None) -> Array:
-        """The likeliest states (Viterbi) of all tokens, end to end. Arguments are as in `hmm`."""
+        """Find the most likely sequence of states, by the Viterbi algorithm.
+
+        Args:
+            tokens: the observed symbols, in any form that `hmm` takes.
+            lengths: the length of each sequence, as in `hmm`.
+
+        Returns:
+            A vector with the state of every token, with the sequences joined end to end.
+        """
         tokens, first, _ = check_sequences(tokens, lengths, self.emissions.shape[1])
         return execute(_viterbi, self, tokens, first)
 
     @allow_transfers
     def log_likelihood(self, tokens: Any, lengths: Any = None) -> Array:
-        """The natural logarithm of the probability of all the sequences together.
+        """Compute the natural logarithm of the joint probability of all the sequences.
 
-        Arguments are as in `hmm`. The result is -inf if the model cannot produce the tokens, as
-        when they hold a symbol that it never saw. Under `jit`, a token that is not one of the
-        model's symbols makes it NaN.
+        Args:
+            tokens: the observed symbols, in any form that `hmm` takes.
+            lengths: the length of each sequence, as in `hmm`.
+
+        Returns:
+            A scalar. It is -inf if the model cannot produce the tokens, as when they hold a symbol
+            that it never saw. Under `jit`, a token outside the model's range of symbols gives NaN.
         """
         tokens, first, _ = check_sequences(tokens, lengths, self.emissions.shape[1])
         return execute(_log_likelihood, self, tokens, first)
@@ -76,19 +90,29 @@ def hmm(
     num_candidates: int | None = None,
     steps: int = 10,
 ) -> HMM:
-    """Fit a hidden Markov model, assuming that each state has a symbol that no other emits.
+    """Fit a hidden Markov model, assuming that each state has a symbol that no other state emits.
 
-    A symbol's neighbours are then a mixture of the anchor symbols' neighbours.
+    The distribution of the symbols before and after any symbol is then a mixture of those of the
+    anchor symbols (Stratos, Collins and Hsu, 2016). Separable NMF of these distributions gives the
+    emissions. The transitions are fitted to pairs of adjacent tokens, and Baum–Welch then refines
+    the whole model.
 
     Args:
-        key: a PRNG key.
-        tokens: integers from 0: a list of sequences, or all of them end to end, as (n,) or (n, 1).
-        k: the number of states.
-        lengths: of the sequences; by default there is one.
-        num_symbols: by default the largest token plus one. It must be given under `jit`.
-        num_candidates: anchors are sought among this many commonest symbols. By default they are
-            20 k, and any others with 500 tokens.
-        steps: steps of Baum–Welch from the anchors' solution. 0 keeps it as it is.
+        key: a JAX PRNG key.
+        tokens: the observed symbols, as integers from 0. Pass a list of sequences, or all sequences
+            joined end to end in an array of shape (n,) or (n, 1).
+        k: the number of hidden states.
+        lengths: the length of each sequence, if `tokens` holds them end to end. By default such an
+            array is one sequence.
+        num_symbols: the size of the alphabet; by default the largest token plus one. It must be
+            given under `jit`.
+        num_candidates: the number of most frequent symbols among which anchors are sought, since
+            the statistics of rare ones are noisy. By default the candidates are the 20 k most
+            frequent, and any others that occur at least 500 times.
+        steps: the number of Baum–Welch steps. With 0, the anchor-based estimate is returned.
+
+    Returns:
+        The fitted `HMM`.
     """
     key, k = check_key(key), check_count("k", k)
     tokens, first, symbols = check_sequences(tokens, lengths, num_symbols)

@@ -28,13 +28,14 @@ _CELLS_PER_COMPONENT = 12
 
 @record
 class Mixture:
-    """A mixture whose views are independent within a component.
+    """A mixture of k components over several views, as returned by `multiview_mixture`.
 
     Attributes:
-        means: for each view, (k, its columns).
-        proportions: (k,).
-        labels: int32[n], each sample's likeliest component.
-        anchors: int32[k], the sample that stood for each component; -1 for one not needed.
+        means: for each view, the components' means, of shape (k, columns of that view).
+        proportions: (k,), the mixing proportions, which sum to one.
+        labels: int32[n], the most likely component of each sample.
+        anchors: int32[k], the sample from which each component's mean was started; -1 for a
+            component that is not needed.
     """
 
     means: tuple[Array, ...]
@@ -45,18 +46,25 @@ class Mixture:
 
 @allow_transfers
 def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 30) -> Mixture:
-    """Fit a mixture to three or more views of the same samples, independent within a component.
+    """Fit a mixture model to three or more views that are independent given the component.
 
-    Averaged over samples that are alike in the other views, the outer product of the first two is a
-    non-negative mix of the components' outer products of means. These averages are X, each sample's
-    own outer product is a row of Y, and the anchors are samples near the means.
+    A view is one set of features of the samples. The samples are grouped by their values in the
+    third and later views. Within a group, the mean outer product of the first two views is a
+    non-negative combination of the outer products of the components' means. This is a conical hull
+    problem in which X holds the groups' means and Y holds each sample's own outer product (Zhou,
+    Bilmes and Guestrin, 2014). Its anchors are samples near the components' means.
 
     Args:
-        key: a PRNG key.
-        views: matrices with a row for each sample. The first two must each tell the means apart.
+        key: a JAX PRNG key.
+        views: a list of at least three matrices, each with one row for each sample. In each of the
+            first two, the components must have distinct means.
         k: the number of components.
-        steps: steps of expectation-maximisation from the anchors, with Gaussian noise whose
-            variance is one for each column. They average away the anchors' own noise.
+        steps: the number of steps of expectation-maximisation, after a first one that starts from
+            the anchors. They average away the anchors' own noise. The model for these steps is
+            Gaussian, with a separate variance for each column that all components share.
+
+    Returns:
+        The fitted `Mixture`.
     """
     if not isinstance(views, list | tuple) or len(views) < 3:
         raise ValueError(

@@ -35,12 +35,15 @@ _FLOOR, _START = 0.01, 0.1
 
 @record
 class Topics:
-    """A topic model.
+    """A topic model, as returned by `topics`.
 
     Attributes:
         topics: (k, words), the probability of each word in each topic.
-        anchors: int32[k], for each topic, a word that marks it; -1 for a topic not needed.
-        mixtures: (documents, k), each topic's share of each document; zero for an empty one.
+        anchors: int32[k], the column number of each topic's anchor word; -1 for a topic that is not
+            needed. If refinement makes another topic the likeliest source of that word, a word that
+            is characteristic of the refined topic is given instead.
+        mixtures: (documents, k), the proportion of each topic in each training document. Each row
+            sums to one, or is zero for an empty document.
     """
 
     topics: Array
@@ -49,15 +52,15 @@ class Topics:
 
     @allow_transfers
     def transform(self, counts: Any) -> Array:
-        """Each topic's share of each new document, by maximum likelihood with the topics fixed.
+        """Estimate topic proportions for new documents, by maximum likelihood with fixed topics.
 
         Args:
-            counts: (documents, words), sparse or dense, with the words and the weighting that the
-                model was fitted to. Words that no topic has are ignored.
+            counts: a sparse or dense matrix of shape (documents, words), with the vocabulary and
+                the weighting that the model was fitted to. Words that no topic has are ignored.
 
         Returns:
-            (documents, k). Each row sums to one, or is zero if the document has no known word.
-            Under `jit`, a negative count makes the result NaN.
+            The proportions, of shape (documents, k). Each row sums to one, or is zero if the
+            document has no known word. Under `jit`, a negative count makes the whole result NaN.
         """
         matrix = _as_counts(counts)
         if len(matrix.layout) != 2 or matrix.shape[1] != self.topics.shape[1]:
@@ -72,9 +75,16 @@ class Topics:
     def top_words(
         self, count: int = 10, vocabulary: Sequence[str] | Mapping[Any, Any] | None = None
     ) -> Any:
-        """(k, count): each topic's likeliest words, as column numbers or from `vocabulary`.
+        """List the most probable words of each topic, in decreasing order of probability.
 
-        That is the words in order, or a mapping from words to column numbers or the reverse.
+        Args:
+            count: the number of words for each topic, which is limited to the vocabulary's size.
+            vocabulary: the words in the order of the columns, or a mapping from words to column
+                numbers, or one from column numbers to words.
+
+        Returns:
+            An array of shape (k, count), of words if `vocabulary` is given and otherwise of column
+            numbers.
         """
         words = self.topics.shape[1]
         top = jax.lax.top_k(self.topics, min(check_count("count", count), words))[1]
@@ -102,21 +112,29 @@ def _in_order(vocabulary: Mapping[Any, Any]) -> list[Any]:
 def topics(
     key: Array, counts: Any, k: int, *, num_candidates: int | None = None, steps: int = 30
 ) -> Topics:
-    """Find k topics, assuming that each has a word that no other topic uses.
+    """Fit a topic model, assuming that each topic has an anchor word that no other topic uses.
 
-    The words that occur with a given word are then a mixture of those that occur with the anchor
-    words. The words × words matrix is only ever multiplied by, never formed.
+    Each word's row of the word co-occurrence matrix is then a mixture of the anchor words' rows
+    (Arora et al., 2013), so separable NMF gives a first estimate of the topics. That matrix is used
+    only through products, and is never formed. The estimate is then refined on the documents.
 
     Args:
-        key: a PRNG key.
-        counts: (documents, words), non-negative; sparse or dense. Besides counts it may hold
-            frequencies, tf-idf weights or presence; the topics are then in those units.
+        key: a JAX PRNG key.
+        counts: a non-negative matrix of shape (documents, words), sparse or dense. It may hold
+            counts, frequencies, tf-idf weights or 0/1 indicators, and the topics are distributions
+            of that quantity. It is taken to hold counts if all entries are integers, some equal 1
+            and some are larger.
         k: the number of topics.
-        num_candidates: anchors are sought among this many commonest words. By default they are
-            20 k, and any others with 500 tokens.
-        steps: how many steps to take from the anchors' solution, which 0 keeps. They are steps of
-            weighted least squares, and then as many of expectation-maximisation if the counts
-            are as regular as the model says.
+        num_candidates: the number of most frequent words among which anchors are sought, since
+            the statistics of rare ones are noisy. By default the candidates are the 20 k most
+            frequent, and any others that occur at least 500 times. If the matrix does not hold
+            counts, a word's frequency is the number of documents that contain it.
+        steps: the number of refinement steps. With 0, the anchor-based estimate is returned. The
+            steps are of weighted least squares. If the matrix holds counts, and Poisson noise
+            explains nearly all of the residual, as many steps of expectation-maximisation follow.
+
+    Returns:
+        The fitted `Topics`.
     """
     key, matrix = check_key(key), _as_counts(counts)
     k, steps = check_count("k", k), check_count("steps", steps, 0)

@@ -23,12 +23,15 @@ _SLACK = 1.25  # on a bound that is known from a sample only
 
 @record
 class ImplicitFactor:
-    """Ṽ = R · ω / σ: k nearly orthonormal columns that span a matrix's top left singular vectors.
+    """An approximation Ṽ to the top k left singular vectors of a matrix H, which is never formed.
 
-    Made by `subsample`. Columns past the matrix's numerical rank are zero.
+    Make one with `subsample`. Ṽ has shape (n, k) and nearly orthonormal columns, of which those
+    past the numerical rank of H are zero. It is stored as the coefficients that combine some
+    sampled columns of H, and a row of it is computed when it is asked for. Fields other than
+    `singular_values` are not part of the interface.
 
     Attributes:
-        singular_values: (k,), estimates of the matrix's largest.
+        singular_values: (k,), estimates of the k largest singular values of H.
     """
 
     index: Index
@@ -42,15 +45,27 @@ class ImplicitFactor:
 
     @allow_transfers
     def rows(self, rows: Any) -> Array:
-        """Ṽ[rows]. Each distinct row reads at most s entries."""
+        """Compute `Ṽ[rows]`, of shape `(*rows.shape, k)`, for an integer array of row numbers.
+
+        Each row reads at most `num_samples` entries of H.
+        """
         return execute(_query, self.index, self.columns, self.coefficients, jnp.asarray(rows))
 
     @allow_transfers
     def sample_rows(self, key: Array, count: int, *, max_rounds: int = 4096) -> Array:
-        """int32[count]: row i with probability ‖Ṽ[i]‖² / ‖Ṽ‖_F², by rejection from H's rows.
+        """Draw row i with probability `‖Ṽ[i]‖² / ‖Ṽ‖_F²`, by rejection sampling from the rows of H.
 
-        A draw takes up to ‖H‖_F² / (k σ_k²) proposals. Draws that were not made in `max_rounds`
-        rounds of `count` proposals are -1, and come last.
+        A draw takes up to about `‖H‖_F² / (k σ²)` proposals on average, where σ is the k-th
+        singular value.
+
+        Args:
+            key: a JAX PRNG key.
+            count: the number of rows to draw, with replacement.
+            max_rounds: the largest number of rounds, each of at least `count` proposals.
+
+        Returns:
+            The row numbers, int32[count]. Draws that were not made within the limit are -1, and
+            come last.
         """
         count, max_rounds = check_count("count", count), check_count("max_rounds", max_rounds)
         terms = self.index, self.columns, self.coefficients, self.bound
@@ -59,15 +74,20 @@ class ImplicitFactor:
 
 @allow_transfers
 def subsample(key: Array, H: Any, k: int, num_samples: int = 1000) -> ImplicitFactor:
-    """Approximate the top k left singular vectors of H from s sampled columns and s sampled rows.
+    """Approximate the top k left singular vectors of H from sampled columns and rows.
 
-    Repeated samples are merged, so the SVD is at most min(s, n) × min(s, m).
+    This is Algorithm 1 of Du et al. It draws s columns of H by length-square sampling, then s rows
+    of those columns likewise, and takes the SVD of the rescaled submatrix. Repeated draws are
+    merged, so that submatrix is at most about min(s, n) × min(s, m).
 
     Args:
-        key: a PRNG key.
-        H: an `Index`, or a matrix (n, m), which is then indexed first.
-        k: the number of vectors.
-        num_samples: the paper's s.
+        key: a JAX PRNG key.
+        H: an `Index`, or a matrix of shape (n, m), which is then indexed first.
+        k: the number of singular vectors.
+        num_samples: the number s of columns, and of rows, to draw.
+
+    Returns:
+        An `ImplicitFactor`, which computes and samples rows of the singular vectors on demand.
     """
     key, index = check_key(key), as_index("H", H)
     k, samples = check_count("k", k), check_count("num_samples", num_samples)

@@ -26,10 +26,14 @@ from qimch_jax.transfers import allow_transfers
 
 @record
 class Index:
-    """A matrix with tables for length-square sampling, made by `build_index`.
+    """A matrix with tables for drawing rows, columns and entries in proportion to their squares.
 
-    It is a pytree, and goes wherever a matrix goes. Its fields are not part of the interface.
-    Outside `jit`, a row or column number out of range raises; under `jit` it reads as zero.
+    This is the sample-and-query access that quantum-inspired algorithms assume. Make one with
+    `build_index`. It is a pytree, and can be passed in place of X or Y. Below, X is the indexed
+    matrix. The fields of the class are not part of the interface.
+
+    A row or column number of -1 means none, and reads as zero. Any other number that is out of
+    range raises `ValueError` outside `jit`, and reads as zero under `jit`.
     """
 
     matrix: Matrix
@@ -42,7 +46,7 @@ class Index:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(rows, columns)."""
+        """The numbers of rows and of columns. A cube's leading axes are flattened into rows."""
         return self.matrix.shape
 
     @property
@@ -60,30 +64,30 @@ class Index:
 
     @allow_transfers
     def entry(self, rows: Any, columns: Any) -> Array:
-        """X[rows, columns], broadcast together."""
+        """Return the entries `X[rows, columns]`, for integer arrays that broadcast together."""
         positions = self._positions("rows", rows, 0), self._positions("columns", columns, 1)
         return execute(_entries, self, *jnp.broadcast_arrays(*positions))
 
     @allow_transfers
     def rows(self, rows: Any) -> Array:
-        """X[rows], dense."""
+        """Return `X[rows]` as a dense array, for an integer array of row numbers."""
         return execute(_rows, self, self._positions("rows", rows, 0))
 
     @allow_transfers
     def row_norm(self, rows: Any) -> Array:
-        """‖X[i]‖ for each i in `rows`."""
+        """Return the Euclidean norm of each of the `rows`, without reading the matrix."""
         return execute(_row_norms, self, self._positions("rows", rows, 0))
 
     @allow_transfers
     def frobenius_norm(self) -> Array:
-        """‖X‖_F."""
+        """Return the Frobenius norm of X, without reading the matrix."""
         return execute(_frobenius_norm, self)
 
     @allow_transfers
     def sample_rows(self, key: Array, count: int) -> Array:
-        """int32[count]: row i with probability ‖X[i]‖² / ‖X‖_F².
+        """Draw `count` row numbers with replacement, row i with probability `‖X[i]‖² / ‖X‖_F²`.
 
-        All are -1 if X is zero or, under `jit`, holds NaN or inf.
+        All are -1 if X is zero. NaN or inf in X raises `ValueError`, or under `jit` gives -1 too.
         """
         count = check_count("count", count, 0)
         if not is_traced(self) and not compiling() and jnp.any(self.nonfinite):
@@ -92,21 +96,31 @@ class Index:
 
     @allow_transfers
     def sample_entries(self, key: Array, rows: Any) -> Array:
-        """For each i in `rows`, column j with probability X[i, j]² / ‖X[i]‖²; -1 for a zero row."""
+        """Draw a column number for each row i in `rows`, j with probability `X[i, j]² / ‖X[i]‖²`.
+
+        The result has the shape of `rows`, and is -1 for a row of zeros.
+        """
         return execute(_sample_entries, self, check_key(key), self._positions("rows", rows, 0))
 
     @allow_transfers
     def sample_columns(self, key: Array, count: int) -> Array:
-        """int32[count]: column j with probability ‖X[:, j]‖² / ‖X‖_F²."""
+        """Draw `count` column numbers, column j with probability `‖X[:, j]‖² / ‖X‖_F²`."""
         row_key, column_key = jax.random.split(check_key(key))
         return self.sample_entries(column_key, self.sample_rows(row_key, count))
 
     @allow_transfers
     def replace_rows(self, rows: Any, values: Any) -> "Index":
-        """A new index with X[rows] = values. No other row is read; the last repeat of a row wins.
+        """Return a new index in which `X[rows] = values`. Only those rows are indexed again.
 
         JAX arrays are immutable, so the matrix is copied unless this runs under a `jit` to which
-        the index is donated.
+        the index is donated. The rows of a sparse matrix can be replaced only outside `jit`.
+
+        Args:
+            rows: an integer array of row numbers. If a row is repeated, its last value is kept.
+            values: the new rows, of shape `(*rows.shape, m)`.
+
+        Raises:
+            TypeError: if the matrix is on disk, or has a mask of columns or entries.
         """
         if self.matrix.column_mask is not None:
             raise TypeError(
@@ -124,15 +138,16 @@ class Index:
             return _replace_rows(self, rows.ravel(), values)
         return execute(_replace_rows, self, rows.ravel(), values, per_row=True)
 
+    # The next two are internal, and mirror those of `Matrix`. A docstring would list them in the
+    # API reference.
+
     def masked(self, mask: Array | None) -> "Index":
-        """This index with the rows hidden where `mask` is false."""
         if mask is None:
             return self
         hidden = Index(self.matrix.masked(mask), self.sampler, self.segments, self.nonfinite)
         return Index(hidden.matrix, *execute(_refresh, hidden, per_row=True))
 
     def narrowed(self) -> "Index":
-        """This index, read as float32."""
         tables = jax.tree.map(
             lambda a: a.astype(jnp.float32) if a.dtype == jnp.float64 else a,
             (self.sampler, self.segments),
@@ -155,17 +170,21 @@ class Index:
 
 @allow_transfers
 def build_index(X: Any, *, where: Any = None, missing: Any = None, progress: bool = False) -> Index:
-    """Index a matrix for length-square sampling, in one pass and without copying it.
+    """Build an `Index`, from which rows and entries can be drawn in proportion to their squares.
+
+    This reads X once, or twice if there is a `missing` value or a mask of entries. A JAX array, a
+    large NumPy array or a file is not copied, and the index refers to it.
 
     Args:
-        X: (n, m), or a cube (..., m), of any kind that `solve` takes.
-        where: a mask of rows, columns or entries, as in `solve`. What it hides reads as zero, and
-            stays unobserved wherever the index is passed.
-        missing: the value that marks an unobserved entry, as in `solve`.
-        progress: whether to show a bar while X streams from the host or from disk.
+        X: the data, of shape (n, m) or (..., m), in any form that `solve` takes.
+        where: a boolean mask of the observed rows, columns or entries of X, as in `solve`. Masked
+            entries read as zero, and count as unobserved in any function that is given the index.
+        missing: the value that marks an unobserved entry of X, as in `solve`.
+        progress: whether to show a progress bar while a matrix streams, as in `solve`.
 
     Returns:
-        An `Index`. NaN and inf are noted, and reported on first use unless masked by then.
+        An `Index`. NaN and inf raise no error here. They are reported when the index is sampled
+        or searched, unless their rows have been masked by then.
     """
     return as_index("X", as_source("X", X, where, missing, progress))
 

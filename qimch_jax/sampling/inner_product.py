@@ -39,19 +39,20 @@ def sample_counts(epsilon: float, delta: float) -> tuple[int, int]:
 def estimate_inner_product(
     key: Array, H: Any, left: Any, right: Any, *, epsilon: float = 0.05, delta: float = 0.01
 ) -> Array:
-    """Estimate `left @ H @ right` from entries of H, in time that does not grow with its rows.
+    """Estimate `left @ H @ right` from sampled entries of H, by the median of means.
 
-    An entry (j, l) is drawn with probability H[j, l]² / ‖H‖_F², and
-    Z = ‖H‖_F² · left[j] · right[l] / H[j, l]. The mean of Z is Σ left[j] · right[l] · H[j, l], and
-    its variance is at most ‖H‖_F² ‖left‖² ‖right‖². (Du et al., appendix B, corrected.)
+    An entry (i, j) is drawn with probability `H[i, j]² / ‖H‖_F²`, and gives the unbiased estimate
+    `‖H‖_F² · left[i] · right[j] / H[i, j]`, whose variance is at most `‖H‖_F² ‖left‖² ‖right‖²`.
+    This is the estimator in appendix B of Du et al., corrected. About 28 ln(1 / δ) / ε² entries
+    are drawn, however large H is.
 
     Args:
-        key: a PRNG key.
-        H: an `Index`, or a matrix (n, m), which is then indexed first.
-        left: (n,).
-        right: (m,).
-        epsilon: the error allowed, as a share of ‖H‖_F ‖left‖ ‖right‖.
-        delta: the probability of a larger error. About 28 ln(1 / δ) / ε² entries are read.
+        key: a JAX PRNG key.
+        H: an `Index`, or a matrix of shape (n, m), which is then indexed first.
+        left: a vector of shape (n,).
+        right: a vector of shape (m,).
+        epsilon: the error ε allowed, as a fraction of `‖H‖_F ‖left‖ ‖right‖`.
+        delta: the probability δ allowed for a larger error.
 
     Returns:
         The estimate, a scalar.

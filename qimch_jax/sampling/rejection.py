@@ -63,20 +63,21 @@ def rejection_sample(
 
 @allow_transfers
 def sample_product(key: Array, V: Any, q: Any, count: int, *, max_rounds: int = 256) -> Array:
-    """Draw rows i with probability (V @ q)[i]² / ‖V @ q‖², without forming V @ q.
+    """Draw row i with probability `(V @ q)[i]² / ‖V @ q‖²`, without forming `V @ q`.
 
-    A draw takes ‖V‖_F² ‖q‖² / ‖V @ q‖² proposals on average, which is k when V has k orthonormal
-    columns. (Du et al., appendix B.)
+    This is the rejection sampler in appendix B of Du et al. A draw takes `‖V‖_F² ‖q‖² / ‖V @ q‖²`
+    proposals on average, which is k when V has k orthonormal columns.
 
     Args:
-        key: a PRNG key.
-        V: an `Index`, or a matrix (n, k), which is then indexed first.
-        q: (k,).
-        count: how many rows to draw.
-        max_rounds: a limit on rounds, each of at least `count` proposals.
+        key: a JAX PRNG key.
+        V: an `Index`, or a matrix of shape (n, k), which is then indexed first.
+        q: a vector of shape (k,).
+        count: the number of rows to draw, with replacement.
+        max_rounds: the largest number of rounds, each of at least `count` proposals.
 
     Returns:
-        int32[count]. Draws that were not made within the limit are -1, and come last.
+        The row numbers, int32[count]. Draws that were not made within the limit are -1, and come
+        last.
     """
     key, index = check_key(key), as_index("V", V)
     q = jnp.asarray(q).astype(index.dtype)

@@ -29,18 +29,27 @@ def theorem_sizes(
     epsilon: float = 0.1,
     delta: float = 0.1,
 ) -> TheoremSizes:
-    """What the theorems of Du et al. ask for. They are far beyond any memory, as a rule.
+    """Compute the sample sizes that the theorems of Du et al. require of their algorithm.
+
+    These are usually far too large to run. Below, H is the matrix that is sampled, X or Y.
 
     Args:
-        n: rows.
-        m: columns.
-        k: the rank, and the number of anchors.
-        condition: κ, the largest singular value over the k-th.
-        frobenius_norm: ‖H‖_F / ‖H‖₂; the proofs take the largest singular value to be 1.
-        anchor_mass: ε_T, the winner's probability in a projection.
-        gap: its lead in probability over the runner-up.
-        epsilon: the total variation distance allowed (Theorem 7).
-        delta: the probability of failure allowed, in each step.
+        n: the number of rows of H.
+        m: the number of columns of H.
+        k: the rank of H, which is also the number of anchors.
+        condition: the condition number κ, the largest singular value of H divided by the k-th.
+        frobenius_norm: the ratio `‖H‖_F / ‖H‖₂`. The proofs scale H so that its largest singular
+            value is 1.
+        anchor_mass: the probability ε_T of the likeliest row, when rows are drawn in proportion to
+            their squared values in one projection.
+        gap: the difference between that probability and the next largest.
+        epsilon: the total variation distance allowed between the distribution that is sampled and
+            the exact one (Theorem 7).
+        delta: the probability of failure allowed in each step.
+
+    Returns:
+        A named tuple of `num_samples`, `num_projections`, `num_entries`, `num_draws` and
+        `num_library_draws`, which are values for the settings of `Paper` with the same names.
     """
     n, m, k = (check_count(name, value) for name, value in [("n", n), ("m", m), ("k", k)])
     condition = check_real("condition", condition, 1, 1e30)

@@ -37,7 +37,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["AnchorNMF"]
 
 _FLOATS = [np.float64, np.float32]
-_SLACK = 1.25  # a reference spectrum seldom fits a sample quite as well as the sample's own rows
+# The factor by which known components may raise the residual and still count as fitting. A
+# reference spectrum seldom fits the data quite as well as the data's own rows do.
+_SLACK = 1.25
 
 
 class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -77,7 +79,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         status_: the `Status` of the factorisation.
     """
 
-    # For estimators that were pickled without them.
+    # Defaults for unpickled estimators that lack these attributes.
     missing: Any = None
     robust: bool = True
     known: Any = None

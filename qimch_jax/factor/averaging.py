@@ -49,11 +49,12 @@ from qimch_jax.staging import stage
 
 _STEPS = 12  # of the mean shift
 _SAMPLE_ROWS = 2048
-_SAMPLE_SHARE = 1024  # an anchor counts as one row in this many, as it did in the search
+# Each anchor is repeated to make up one row in this many of the sample, as it did in the search.
+_SAMPLE_SHARE = 1024
 # A mean may move this share of the way to the nearest other anchor, or this many times the length
 # of a row's noise.
 _STRAY, _NOISE_REACH = 0.75, 2.0
-_MOST_LOSS = 2.0  # times the anchors' squared residual; sound averaging lowers it
+_MOST_LOSS = 2.0  # averaging is undone if it multiplies the squared residual by more than this
 _JUDGES = 512  # rows on which that is measured
 
 
@@ -89,11 +90,12 @@ def find_basis(
     supplied: tuple[Array, Array] | None,
     average: bool,
 ) -> tuple[Array, Array]:
-    """A basis row for each slot, zero for -1, and the anchors from which they came.
+    """A basis row for each slot, zero for an empty one, and the anchors from which they came.
 
     Angles are measured under `transform`, the one under which the anchors were found. Anchors
-    may be exchanged if `exchanges` is true. X holds k components. `supplied` is any known rows,
-    which come first and do not move, and the number of components with those.
+    may be exchanged if `exchanges` is true. `k` is the number of components that X holds.
+    `supplied` is None, or the known rows and the total number of components, including any that X
+    lacks. Known rows come first in the basis, and do not move.
     """
     known, total = (None, k) if supplied is None else supplied
     moved = transform.of(matrix)
@@ -212,7 +214,10 @@ def _moves(
 
 @stage()
 def _still_explains(sample: _Sample, moves: _Moves) -> Array:
-    """Where rows thin out toward a vertex, the mean shift climbs away from it, into the bulk."""
+    """Whether the averaged basis fits the sample nearly as well as the anchors do.
+
+    It may not: where rows thin out toward a vertex, the mean shift climbs away into the bulk.
+    """
     stride, (start, steps) = -(-len(sample.off) // _JUDGES), lax.stop_gradient(moves)
     unit = 1 / peak(sample.coordinates.ravel())
     rows, off = sample.coordinates[::stride] * unit, sample.off[::stride] * unit
@@ -227,6 +232,6 @@ def _still_explains(sample: _Sample, moves: _Moves) -> Array:
 
 @stage()
 def _move(given: Array, moves: _Moves, kept: Array, scale: Array, shown: Array | None) -> Array:
-    """By the difference, so that an anchor that has not moved comes back bit for bit."""
+    """Add the steps to the `given` rows, so that one that has not moved comes back bit for bit."""
     steps = hide_columns(shown, moves.steps[:, : given.shape[1]])  # rounding reaches the others
     return given + jnp.where(kept, steps, 0) / scale[None, :]

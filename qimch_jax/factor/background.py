@@ -1,4 +1,4 @@
-"""Subtract known components from basis rows that cannot be had without them.
+"""Subtract a known background from the other basis rows, when no row of X is free of it.
 
 If a solvent or a substrate is in every row of X, it is in the anchors too, and a row with less of
 it would need a negative weight. So as much of it is taken out of each basis row as leaves that row
@@ -21,12 +21,14 @@ _STEPS = 24  # of reweighted least squares, each of which about halves the colum
 # What a positive remainder costs beside a negative one: this much without noise, and this much more
 # for each unit of relative noise, which should be left to scatter on both sides of zero.
 _LEAST_COST, _COST_OF_NOISE = 1e-6, 0.2
-_LEAST_SHARE = 0.01  # of a vertex of a convex hull that must remain
+# A vertex of a convex hull is left as it is if less than this share of it is not background.
+_LEAST_SHARE = 0.01
 
 
 def subtract_background(basis: Array, which: Array, noise: Array, transform: Transform) -> Array:
-    """`basis`, with some of its first rows subtracted from the others; `which` is (j,), boolean.
+    """`basis`, with multiples of its known rows subtracted from the others.
 
+    The first j rows are the known ones, and the boolean `which`, (j,), selects those to subtract.
     The amounts are an asymmetric least-squares fit, as in baseline correction. `noise` is the
     length of a row's noise, in the units of `transform`.
     """

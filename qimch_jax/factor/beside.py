@@ -28,10 +28,11 @@ _SAMPLE_ROWS = 256
 
 
 def search_beside(task: Task, known: Array, k: int) -> tuple[Solution, Transform, Array]:
-    """`run_task`, with at least k slots; and how many of the k components X seems to hold.
+    """The results of `run_task`, with at least k slots; and k less the known rows absent from X.
 
-    A separate Y is searched along with the `known` rows. Otherwise the search is blind to them. If
-    some are absent from X, it has spent anchors on noise or variation, and is run again with fewer.
+    A separate Y is searched together with the `known` rows, and any of those that are chosen come
+    back as -1. X's own rows are searched without regard to them. If some are absent from X, that
+    search has spent anchors on noise or variation, so a tuned method runs again with fewer.
     """
     first = 0
     present: Any = np.int32(k)

@@ -185,7 +185,7 @@ def _curve(rows: Array, anchors: Array) -> Array:
     def step(rays: Array, size: Array) -> tuple[Array, Array]:
         fit = nnls(rays, directions)
         residual = jnp.sqrt((off + dot(lengths**2, squares(fit.residuals))) / total)
-        # Its loss is at least its weights times its distance from the span of the others.
+        # Estimate each anchor's worth as its weights times its distance from the others' span.
         loss = dot(lengths**2, fit.weights**2) / nonzero(squares(pinv(rays).T))
         present = squares(rays) > 0
         drop = (arange(k) == argmax(jnp.where(present, -loss, -jnp.inf))) & (count(present) >= size)

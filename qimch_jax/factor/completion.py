@@ -1,6 +1,6 @@
 """Given some known components, choose the anchors that complete the basis.
 
-The search knows nothing of them, and returns k anchors. Three sets then compete on a row sample:
+The search of X ignores them, and returns up to k anchors. Three sets then compete on a row sample:
 
 1. The search's own anchors, less those that the known components make redundant.
 2. The picks of the successive projection algorithm (SPA), started from the known components. On
@@ -10,6 +10,7 @@ The search knows nothing of them, and returns k anchors. Three sets then compete
    known components, which is the best there is if one of those is in every row, as a solvent is.
 
 The first set has the search's guards against noise, so it stands unless another is clearly better.
+With a separate Y, only the first set is formed.
 """
 
 from functools import partial
@@ -51,11 +52,12 @@ from qimch_jax.staging import stage
 
 _JUDGES = 512  # rows whose squared residual is the loss
 _FAINT = 4.0  # times the noise; a shorter row's direction counts less than the others'
-_TRIED = 8  # anchors that are tried for each that is dropped
-# The share of the first set's loss that the second may leave. Extreme rows fit a real scene up to
-# four times better than typical ones, and are worse spectra.
+_TRIED = 8  # anchors whose removal is tried, each time that one must be dropped
+# The second set wins only if its loss is below this share of the first's. Extreme rows fit a real
+# scene up to four times better than typical ones, and are worse spectra.
 _HANDICAP = 0.125
-_RELIEF = 0.25  # the share of the loss that negative weights on a background may leave
+# The third set wins only if weights of either sign on the known rows cut the loss to this share.
+_RELIEF = 0.25
 # What the known part of a row counts toward its scale in the third set. It only has to break ties
 # between rows whose unknown parts are alike, by more than rounding.
 _KNOWN_SHARE = 0.002
@@ -63,7 +65,7 @@ _KNOWN_SHARE = 0.002
 
 class Completion(NamedTuple):
     anchors: Array  # (slots,): -1 for each of the j known rows, at most k − j others, then -1
-    background: Array  # (j,), the known rows that the anchors themselves hold
+    background: Array  # (j,), known rows to subtract: all that X holds, if the third set won
     noise: Array  # the length of a typical row's noise
 
 
@@ -73,8 +75,8 @@ class _Problem(NamedTuple):
     known: Array  # (j, d), unit rows
     span: Array  # (j, d), an orthonormal basis of those, and zero rows
     present: Array  # (j,), which of them X holds
-    background: Array  # (j, d), like `span`, for these alone
-    noise: Array  # a typical row's distance from the d coordinates
+    background: Array  # (j, d), like `span`, but of the present rows only
+    noise: Array  # the median distance of a sampled row from that d-dimensional subspace
     sample: Array  # (rows, d)
     wanted: Array  # the most anchors, k − j
 
@@ -160,7 +162,7 @@ def _prune(problem: _Problem, anchors: Array, in_x: bool, last: _Pruning) -> _Pr
 
 @stage()
 def _against_the_rest(problem: _Problem, anchors: Array, kept: Array) -> tuple[Array, Array, Array]:
-    """All rays, the anchors' own, and for each of those the rays that may fit it."""
+    """The arguments of an NNLS fit of each kept anchor by the others and the known rows."""
     own = hide(kept, normalize(anchors)[0])
     rays = jnp.concatenate([own, problem.known])
     return rays, own, ~jnp.eye(len(own), len(rays), dtype=bool)
@@ -170,7 +172,11 @@ def _against_the_rest(problem: _Problem, anchors: Array, kept: Array) -> tuple[A
 def _drop(
     problem: _Problem, anchors: Array, rays: Array, apart: Array, kept: Array, in_x: bool
 ) -> _Pruning:
-    """Of the anchors least `apart` from the others' cone, each is left out of a fit in turn."""
+    """Drop an anchor that is inside the others' cone, or else one too many, if there is either.
+
+    `apart` holds each anchor's residual from that cone. For the second case, the anchors nearest to
+    it are left out in turn, and the one whose absence raises the sample's loss least is dropped.
+    """
     distances = jnp.sqrt(squares(apart))
     spare = kept & (distances <= default_tolerance(apart.dtype))
     distances = jnp.where(kept, distances * _trust(problem, norms(anchors)), jnp.inf)
@@ -208,7 +214,7 @@ def _with_picks(own: Array, table: Array, problem: _Problem, anchors: Array, spl
 
 
 def _linear_length(rows: Array) -> Array:
-    """The w for which `rows @ w` is nearest to their lengths. Over that, they are a polytope."""
+    """The w for which `rows @ w` best fits the rows' lengths; it normalises the cone for SPA."""
     return dot(pinv(rows), jnp.sqrt(squares(rows)))
 
 
@@ -230,9 +236,10 @@ def _project_successively(
 
 @stage()
 def _trials(problem: _Problem, candidates: Array) -> tuple[Array, Array]:
-    """The rows to fit and the rays to fit them by, for each set and then again off the known span.
+    """Six NNLS problems, as the rows to fit and the rays to fit them by: two for each set.
 
-    The second three let the known components take weights of either sign.
+    In the last three, the span of the known rows that X holds is projected out. That amounts to
+    letting those rows take weights of either sign.
     """
     sets, _, width = candidates.shape
     judges = _judges(problem, candidates.reshape(-1, width))

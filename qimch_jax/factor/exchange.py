@@ -30,30 +30,30 @@ from qimch_jax.sampling.draws import uniform
 from qimch_jax.staging import stage
 
 ROUNDS, DRAWS = 5, 32
-"""The most exchanges, and the rows from which each takes its candidate."""
+"""The most exchanges, and the number of rows that are drawn to find each one's candidate."""
 
 LEAST_GAIN = 1e-5
-"""Of the rows' own squares: a change in the loss that is more than the error of rough weights."""
+"""The least change in a loss that exceeds `rough_nnls`'s error, as a share of the rows' squares."""
 
 _STEPS = 3  # of the mean shift
 _POWER_STEPS = 2
 _JUDGES = 512  # rows whose squared residual is the loss
 _CENTER_SHARE = 1 / 256  # of them, for which each centre counts; so a small target is missed too
-_HANDICAP = 0.9  # the share of the loss that an exchange may leave
+_HANDICAP = 0.9  # an exchange must bring the loss below this share of what it was
 # A newcomer must stand outside the others' cone by this share of what the leaver does. Otherwise
 # it is a mixture, which lowers the loss only because mixtures are common.
 _OUTSIDE = 0.25
 # So is one whose distance from that cone is under this share of its distance from the nearest
 # anchor: it lies along a face. It may replace only a leaver that stands out this many times less.
 _SHARP, _FARTHER = 1 / 3, 2.0
-_FAINT = 0.25  # of what other rows hold of it
+_FAINT = 0.25  # a row is faint if it is shorter than this share of what other rows hold of it
 _DROPS = 8  # anchors that are tried in one round
 
 
 class _State(NamedTuple):
     places: Array  # (slots,), in the sample, of the rows that came in; -1 for an anchor that stays
     centers: Points  # (slots + 1,), the last of which is room for the candidate
-    silent: Array  # (slots + 1,)
+    silent: Array  # (slots + 1,), the centres that are faint and mostly noise; see `_silent`
     rounds: Array
     goes_on: Array
 
@@ -166,7 +166,7 @@ def _taken(places: Array) -> Array:
 
 
 def _judges(pool: Pool) -> tuple[Array, int]:
-    """Rows of the pool at an even stride, and that stride."""
+    """The rows on which the loss is measured, taken from the pool at a stride; and that stride."""
     stride = -(-len(pool.points.lengths) // _JUDGES)
     return _rows(pool.points)[::stride] * pool.signal[None, :], stride
 

@@ -144,7 +144,7 @@ def factorize(
 def _find_components(
     task: Task, k: int, known: Array | None, average: bool, rows_only: bool
 ) -> tuple[Solution, Array]:
-    """The final anchors with their status, and the basis. With `rows_only` that is the anchors."""
+    """The final anchors with their status, and the basis: with `rows_only`, unchanged rows."""
     count: Any = np.int32(k)
     if known is None:
         (solution, transform), present = run_task(task), count
@@ -217,7 +217,11 @@ def _report(
 
 
 def _without_overflow(fit: Weighing, outliers: Array) -> Weighing:
-    """A common fill is the type's largest value. Such a row cannot be fitted, and is all of ‖X‖."""
+    """Give zero weights and an infinite residual to outliers whose fit overflowed.
+
+    A common no-data value is the type's largest number. A row of it cannot be fitted, and
+    dominates ‖X‖, so the relative residual is 1.
+    """
     lost = ~jnp.isfinite(fit.distances)
     huge = lost & outliers
     return Weighing(

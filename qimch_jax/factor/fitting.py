@@ -29,7 +29,7 @@ from qimch_jax.staging import stage
 
 # Past this many basis rows, pivoting loses to the active set on data with few zero weights.
 _PIVOTED = 12
-_SWEEPS = 16  # a fit goes over its rows at least so many times
+_SWEEPS = 16  # for `stage`: a fit goes over its rows at least this many times
 
 
 class RowFit(NamedTuple):

@@ -33,7 +33,7 @@ from qimch_jax.missing.fit import fit_observed
 from qimch_jax.staging import stage
 
 _PROBES = 8  # random directions along which a fit is checked
-_EXACT = 0.1  # tolerances
+_EXACT = 0.1  # a row is fitted exactly if its relative misfit is below this share of the tolerance
 
 
 @stage()
@@ -45,7 +45,10 @@ def has_faint_directions(basis: Array) -> Array:
 def refit_if_graded(
     matrix: Matrix, basis: Array, sum_to_one: bool, fit: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """From weights and a scale of ones, the result of `_refit_exact_rows` where that can help."""
+    """`_refit_exact_rows`, if balancing the columns would reveal more of the basis; else `fit`.
+
+    `fit` holds the weights so far, and a column scale of ones.
+    """
     weights, _ = fit
     refit = partial(_refit_exact_rows, matrix, basis, sum_to_one, weights)
     return when(_is_graded(basis), lambda _: refit(), fit)

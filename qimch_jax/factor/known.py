@@ -18,10 +18,11 @@ from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.masks import marked_rows
 from qimch_jax.staging import stage
 
-# A known component is absent from X if the sine of its angle from the anchors' span is above both
-# this, which allows for a reference that was measured elsewhere, and so many times a typical row's.
+# A known component is absent from X if the sine of its angle from the anchors' span exceeds two
+# limits. The first, about 10°, allows for a reference that was measured elsewhere. The second is a
+# multiple of the same sine for the median row of X.
 _MISMATCH, _BEYOND_NOISE = 0.17, 3.0
-_NEIGHBOURS = 8
+_NEIGHBOURS = 8  # sampled rows that are averaged for each known one, in `are_present`
 
 
 def as_known(known: Any, k: int) -> Array | None:
@@ -46,9 +47,10 @@ def as_known(known: Any, k: int) -> Array | None:
 def in_columns_of(
     matrix: Matrix, known: Array, width: int, missing: Any, origins: Array | None = None
 ) -> Array:
-    """`known` in the type and the columns of `matrix`, which are `origins` of the caller's X.
+    """`known`, with the type and the columns of `matrix`, and zero in its masked columns.
 
-    That has `width` columns. Outside `jit`, a gap in a column that X observes is an error.
+    The caller's X has `width` columns. If `matrix` is padded, `origins` gives the number in X of
+    each of its columns. Outside `jit`, a gap in a column that X observes is an error.
     """
     check_widths("X", width, "known", known.shape[1])
     rows = _align(known, origins, matrix.column_mask, matrix.dtype)
@@ -69,7 +71,7 @@ def _align(known: Array, origins: Array | None, shown: Array | None, dtype: np.d
 
 
 def put_first(known: Array | None, basis: Array) -> Array:
-    """`basis`, beginning with `known`. A gap in that, which X's mask must hide, becomes zero."""
+    """`basis` with `known` as its first rows. NaN and inf, in columns that X masks, become zero."""
     return basis if known is None else _put_first(known, basis)
 
 
@@ -100,7 +102,7 @@ def are_present(known: Array, anchors: Array, sample: Array) -> Array:
 
 @stage()
 def flag_nonfinite(status: Array, known: Array) -> Array:
-    """Under `jit`, NaN in `known` can only be a status."""
+    """`NONFINITE` if `known` holds NaN or inf, which cannot raise under `jit`; else `status`."""
     return jnp.where(jnp.all(jnp.isfinite(known)), status, Status.NONFINITE.value)
 
 

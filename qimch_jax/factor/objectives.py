@@ -1,4 +1,4 @@
-"""What `refine` minimises. Each loss updates the weights itself, and offers the basis a model."""
+"""The losses of `refine`. Each updates the weights, and gives a surrogate loss for the basis."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -22,7 +22,7 @@ _LAST_STEPS = 16  # of the multiplicative update, on the final basis
 
 
 class Loss(Protocol):
-    """X is in units in which its rows have a mean square length of one."""
+    """A loss for `refine`. X is scaled so that its rows have a mean squared length of one."""
 
     def start(self, weights: Array) -> tuple[Any, Any]:
         """The basis's parameters, and the state of the weights."""
@@ -84,7 +84,7 @@ class Frobenius(NamedTuple):
         second = self.matrix.split.total(einsum("ik,il->kl", state[0], state[0])) / rows
         cross = self._filled(state[0], basis).combine(state[0] / rows) / self.unit
         here = 1 + jnp.sum(basis * (dot(second, basis) - 2 * cross))
-        if isinstance(self.matrix, Gapped):  # dead code, unless the optimiser asks for values
+        if isinstance(self.matrix, Gapped):  # XLA drops this unless the optimiser uses values
             here = self.value(state[0], basis)
         slope = dot(second, basis) - cross
 
@@ -95,7 +95,7 @@ class Frobenius(NamedTuple):
         return state, model
 
     def _filled(self, weights: Array, basis: Array) -> Matrix:
-        """With the fit in its gaps, X gives a loss that touches the observed one from above."""
+        """X with the current fit in its gaps. Its loss majorises that of the observed entries."""
         if not isinstance(self.matrix, Gapped):
             return self.matrix
         return Filled(self.matrix, weights * self.unit, Whole(basis))

@@ -38,7 +38,8 @@ from qimch_jax.transfers import allow_transfers
 _LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
 # At volume=1, halving the determinant is worth 0.7 times this share of the given loss.
 _VOLUME_WEIGHT = 0.01
-_LEAST_SOUND = 0.1  # of the rows; if fewer have no fault, they are too few to stand for the rest
+# If less than this share of the rows has no fault, they cannot stand for X, and all rows count.
+_LEAST_SOUND = 0.1
 
 
 class _Refined(NamedTuple):

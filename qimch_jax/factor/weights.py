@@ -209,7 +209,7 @@ def _with_derivative(
 ) -> Array:
     """`found`, as a function of `matrix` times `units` and of `basis`, which is in those units.
 
-    All of this is dead code unless a derivative is taken.
+    The values do not change: this only attaches the derivative.
     """
     _, reduced, divisors = _reduce(lax.stop_gradient(basis), sum_to_one)
     terms: tuple[Array, Array, Array, Array | None]

@@ -1,4 +1,4 @@
-"""A rare material is not a fault. It differs from one in that other rows are near it or hold it."""
+"""Tell a rare material from a fault: other rows resemble a material, or contain some of it."""
 
 from typing import NamedTuple
 
@@ -43,7 +43,11 @@ class Residuals(NamedTuple):
 
 
 def find_company(rows: Array, residuals: Residuals, odd: Array, barred: Array) -> Company:
-    """Only `odd` rows need company, and `barred` ones can neither have nor give it."""
+    """Which rows look like a stuck sensor element, and which share their residual with others.
+
+    `odd` rows are those that the model fits badly. A `barred` row counts as stuck, so it neither
+    vouches for another row nor is vouched for.
+    """
     directions = normalize(finite(residuals.plain))[0]
     stuck = barred | _is_stuck(rows, directions) | _is_stuck(rows, residuals.robust)
     alike = (inner(directions, directions) > _ALIKE) & ~stuck[None, :] & ~stuck[:, None]
@@ -67,9 +71,10 @@ def _is_stuck(rows: Array, residuals: Array) -> Array:
 
 
 def _shape(residuals: Array) -> tuple[Array, Array]:
-    """The number of entries that carry each row, and whether they are very few or lie together.
+    """The effective number of entries in each residual, and whether it is a burst.
 
-    They do if a window of that width around the peak leaves out half as much as it would of noise.
+    A burst has very few entries, or adjacent ones: a window of that width around the peak leaves
+    out less than half as much energy as it would of white noise.
     """
     energy = normalize(finite(residuals))[0] ** 2
     widths = 1 / nonzero(squares(energy))

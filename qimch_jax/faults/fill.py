@@ -16,8 +16,9 @@ _FAR = 4.0  # times the size of the other entries
 _REPEATS = 4  # entries that must hold a value for it to be fill
 _MAJORITY = 2  # times the number of other entries that are anywhere near it
 _FLAT_ENTRIES, _PLATEAU_ENTRIES = 8, 3  # fewer tie by chance
-_WIDE = 8  # one in so many of a row's entries
-_BRIGHTEST = 20  # one in so many rows; not the one brightest, which may hold a spike
+_WIDE = 8  # a plateau is wide if it takes up at least one in this many of a row's entries
+# One row in this many passes the ceiling. The very brightest may hold a spike, so it cannot set it.
+_BRIGHTEST = 20
 
 
 class Ties(NamedTuple):

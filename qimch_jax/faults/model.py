@@ -37,10 +37,10 @@ _STEPS = 8
 _CLIP = 4.0  # deviations
 _LEAST_SCALE = 0.25  # of the median, so that no row or column takes the fit over
 _LEAST_NOISE = 1e-3  # of the entries; what is smaller matters to nobody
-_LEAST_FREEDOM = 0.1  # 1 - leverage
+_LEAST_FREEDOM = 0.1  # a floor on 1 - leverage, by which residuals are divided
 _NOISY = 3.0  # times the median column's noise
 _STIFF = 4  # directions that hold most of any row, whatever k is
-_RARE = 10  # one in so many of a column's entries
+_RARE = 10  # zeros are rare in a column if fewer than one in this many of its entries are zero
 _MINORITY = 0.25  # of the rows; a plateau in more of them is a feature of the data
 
 
@@ -92,7 +92,7 @@ def typical_size(values: Array, counted: Array) -> Array:
 
 
 def from_roots(roots: Array, entries: Array) -> Array:
-    """The deviation of normal `entries` whose magnitudes have square `roots` with this sum."""
+    """The standard deviation of so many normal `entries`, given the sum `roots` of their √|x|."""
     return (roots / nonzero(0.8222 * entries)) ** 2
 
 

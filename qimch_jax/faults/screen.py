@@ -50,7 +50,10 @@ class Faults(NamedTuple):
 def screen(
     key: Array, matrix: Matrix, least: int, most: int, slots: int, convex: bool
 ) -> tuple[Matrix, Faults]:
-    """`matrix` without its faults, if it has from `least` to `most` anchors. It is read once."""
+    """A view of `matrix` without its faults, and what they were. The matrix is read once.
+
+    The number of anchors is taken to be between `least` and `most`.
+    """
     given, matrix = matrix, _dense_if_smaller(matrix)
     per_row = Verdict(True, True, True, True, False, False, False), False  # type: ignore[arg-type]
     counts = np.int32(least), np.int32(most)
@@ -69,7 +72,10 @@ def screen(
 
 
 def _dense_if_smaller(matrix: Matrix) -> Matrix:
-    """Among so many entries a zero may be a dead element, which only dense storage can mend."""
+    """A sparse matrix as a dense one, if that takes no more memory.
+
+    In so full a matrix a zero may be a dead sensor element, which only dense storage can mend.
+    """
     if not isinstance(matrix, Sparse) or _STORED_SIZE * len(matrix.values) < np.prod(matrix.shape):
         return matrix
     return mask_columns(Dense(_densify(matrix), matrix.mask), matrix.column_mask)

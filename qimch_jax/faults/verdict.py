@@ -30,7 +30,8 @@ from qimch_jax.staging import stage
 # A misfit is an outlier at this many deviations of its logarithm, and this many times the usual.
 _DEVIATIONS, _FACTOR = 5.0, 3.0
 _MOST_FAULTS = 0.25  # of a row's entries, beyond what a typical row has
-# If all but one row in so many have this cosine with one axis, a row with its negative is a fault.
+# If all but one row in `_STRAYS` have a cosine above `_FORWARD` with the main axis, a row that
+# points as clearly the other way is a fault.
 _STRAYS, _FORWARD = 10, 0.5
 _WITNESSES = 32  # signatures with which all rows are compared
 _SAME_SIGNATURE = 0.9  # a cosine that two random ones reach one time in a million

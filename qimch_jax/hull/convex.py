@@ -42,7 +42,7 @@ def lift(key: Array, X: Matrix, scale: Array, tolerance: float, *, read_all: boo
 
     It makes one pass for X's radius. Without `read_all` it goes by a sample, and suits a search
     that reads only some columns: the height is then spread over all, in a random direction.
-    A separate Y gets the same transform and has no say in it, or its far rows would flatten X.
+    A separate Y gets the same transform but does not affect it, or its far rows would flatten X.
     """
     words = {"X": (_SAMPLE_ROWS,)}
     random = draw(key, ZERO - 4, words, {"up": (X.shape[1],)}, X.dtype)

@@ -41,8 +41,9 @@ def recheck(
 ) -> Solution:
     """`solution`, with the status and the residual of X's observed entries.
 
-    A certificate for the `completed` rows holds for their observed entries too, which leaves the
-    rows that were set aside. Filled entries have no noise, so any other residual is measured again.
+    A certificate for the `completed` rows holds for their observed entries too, so only the rows
+    that had too few entries to complete remain to be checked. Without a certificate the residual is
+    measured again, since filled entries have no noise and make it too small.
     """
     if is_traced(X, completed, Y):
         X, completed, Y = lax.stop_gradient((X, completed, Y))

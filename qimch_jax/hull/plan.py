@@ -46,7 +46,7 @@ class Plan:
     samples: int
     """Rows from which the sketch is made."""
     glance: int
-    """So many of those are tried first. They are enough if they show k directions and no noise."""
+    """Rows of that sample that are tried first, and suffice if they show rank k and no noise."""
     whole_rows: int
     """Rows that can be held with all their columns."""
     draws: int

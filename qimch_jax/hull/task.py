@@ -37,7 +37,9 @@ from qimch_jax.staging import stage
 MAX_ANCHORS = 512
 """The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
 
-_FEW_ROWS, _REFILLS = 8, 5  # rows of X for each anchor in a separate Y; further searches then
+# With a separate Y and at most this many rows of X for each anchor, X's gaps are filled again from
+# the anchors and the search is repeated, up to this many times.
+_FEW_ROWS, _REFILLS = 8, 5
 
 
 class Task(NamedTuple):
@@ -79,10 +81,11 @@ def make_task(
     at_most: bool = False,
     supplied: int = 0,
 ) -> Task:
-    """Check the arguments of `solve`.
+    """Check the arguments of `solve`; then pad X, fill its gaps and screen it, as they require.
 
-    With `at_most`, k is a bound that may be far too high. So many of the k components may be
-    `supplied` by the caller, and need no row.
+    With `at_most`, k is only an upper bound that may be far too high, and is lowered to the number
+    of rows. `supplied` is the number of known components among the k. They need no row, so k may
+    exceed the number of rows by that many, and the task's own k is then lowered too.
     """
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, missing, progress)
@@ -204,7 +207,10 @@ def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:
 def restate(
     task: Task, solution: Solution, rows: Array, used: Array, transform: Transform
 ) -> Solution:
-    """`solution`, with the status of the cone of the `used` ones of `rows`, not of its anchors."""
+    """`solution`, with a status that says whether the cone of `rows[used]` contains X.
+
+    That cone includes the known components, of which the search's own status says nothing.
+    """
     certified = NO
     if isinstance(task.method, Verified):
         X = matrix_of(task.X)

@@ -26,7 +26,7 @@ GIVEN, EQUAL, TEMPERED = range(3)
 
 # Columns within this factor of each other cost less than a digit of the condition number.
 _UNEVEN = 8
-_HIDES = 16  # tolerances; a residual under which faint columns may hide
+_HIDES = 16  # a residual below this many tolerances may conceal differences in small columns
 
 
 class Trials(NamedTuple):

@@ -61,7 +61,7 @@ def normalize(a: Array) -> tuple[Array, Array]:
 
 
 def median(values: Array) -> Array:
-    """Of those of a vector's `values` that are positive; 0 if the rest are zero and none is."""
+    """The median of the positive entries of a non-negative vector; 0 if there are none."""
     return -jnp.sort(-values)[count(values > 0) // 2]
 
 

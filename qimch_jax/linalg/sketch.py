@@ -37,7 +37,7 @@ NEGLIGIBLE = 1 / 8
 
 _NOISY_STEPS = 3  # of subspace iteration. Without noise the first is exact, but for rounding
 _SOFTNESS = 2.0  # rows count as no fainter than this many times the noise
-_CLEAR = 10  # tolerances; the weakest direction's least share of the strongest
+_CLEAR = 10  # a sketch is clear if its k-th singular value over its first is this many tolerances
 _MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
 _SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
 # White noise's largest singular value passes its edge by this many Tracy–Widom units one time in

@@ -39,7 +39,7 @@ class _Observed(View):
 
     @abstractmethod
     def sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
-        """`matrix.sweep.sweep`."""
+        """Apply `function` to each block and its mask, as `sweep` in `matrix/sweep.py` does."""
 
     def take(self, rows: Array) -> Array:
         return self.observe(rows)[0]

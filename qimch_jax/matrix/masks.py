@@ -131,8 +131,11 @@ def _as_read(markers: tuple[Any, ...], source: Dense | Host) -> Array:
 
 
 def _survey(matrix: Gapped) -> tuple[Array, Array, Array, Array]:
-    """The rows and columns with an observed entry; whether that is all rows; and whether those
-    rows and columns have no other entries."""
+    """Which rows and which columns have an observed entry, and two flags.
+
+    The first is whether every row has one. The second is whether those rows are fully observed in
+    those columns, so that no mask of entries is needed.
+    """
     if is_traced(matrix) and matrix.traced:
         matrix = jax.lax.stop_gradient(matrix)
     return _summarize(*matrix.sweep(Partial(_count_seen)), matrix.split)

@@ -24,9 +24,11 @@ from qimch_jax.staging import stage
 
 @record
 class Padded(Dense):
-    """The added rows and columns are masked. They and all other masked rows hold zeros.
+    """The added rows and columns are masked, and hold zeros, as do rows that were masked before.
 
-    Masked columns are left out, so that the answer is the one for a matrix without them.
+    A row that is masked later keeps its values. `combine` ignores the mask, so the coefficient of
+    such a row must be zero. Masked columns are left out, so that the answer is the one for a matrix
+    without them.
     """
 
     origins: Any = None  # each column's number before padding; -1 for an added one

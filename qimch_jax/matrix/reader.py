@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 Read = Callable[[int, np.ndarray, np.ndarray | None], None]
-Check = Callable[
-    [np.ndarray, np.ndarray], None
-]  # of some rows' values as stored, and their numbers
+# Takes the values of some rows, as stored, and their row numbers.
+Check = Callable[[np.ndarray, np.ndarray], None]
 
 
 class Reader:

@@ -19,9 +19,8 @@ from qimch_jax.matrix.host import Host
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.staging import stage
 
-_LEAST_ROWS = (
-    256  # in a block, if memory allows; with fewer, a product is bound by its other factor
-)
+# Rows in a block, if memory allows. With fewer, a product's time goes to reading its other factor.
+_LEAST_ROWS = 256
 
 
 class _Job(NamedTuple):

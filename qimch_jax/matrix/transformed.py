@@ -50,7 +50,8 @@ class Transform(NamedTuple):
 class Transformed(BlockMatrix):
     """Products are taken with the source, so a sparse one stays sparse.
 
-    Make it inside `execute`, which would split the transform's arrays as if they were rows.
+    Make it inside a function that `execute` runs. As an argument of `execute`, the transform's
+    arrays would be split over devices as if they were rows.
     """
 
     source: Matrix

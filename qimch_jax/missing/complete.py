@@ -48,7 +48,7 @@ class Evidence(NamedTuple):
     """What the model was fitted to, and how that went."""
 
     sample: Array  # the rows that were drawn uniformly, and then the suspects
-    stands_for: Array  # how many rows of the matrix each of them does
+    stands_for: Array  # how many rows of the matrix each of them represents
     rank: Array  # past which only noise was left; 0 if the model ran out of directions
     converged: Array
 

@@ -23,8 +23,8 @@ from qimch_jax.loops import ZERO
 _REDUCTION, _MAX_ITERATIONS = 0.1, 10  # of the gradient; the next step mends the rest
 _DAMPING = 1e-3  # rounding could make the curvature negative where the likelihood is flat
 _LEAST_KNOWN = 1e-3  # of the rows: a divisor for a direction that none of them observes
-# A row has no say if the least ridge holds back this share of a coefficient, which leaves a
-# residual that is not noise; unless it is within this factor of the median row.
+# A row is left out if the least ridge shrinks a coefficient by this share, which leaves a residual
+# that is not noise; unless its posterior variance is within this factor of the median row's.
 _RESOLVED, _USUAL = 1e-3, 30
 
 
@@ -38,13 +38,13 @@ class Score(NamedTuple):
 
 
 class _Posterior(NamedTuple):
-    """Of each row's coefficients. All is zero for a row that has no say."""
+    """Of each row's coefficients. All is zero for a row that is left out."""
 
     means: Array  # (r, s)
     covariances: Array  # (r, r, s)
     seen: Array  # (s, m)
     residual: Array  # (s, m)
-    rows: Array  # how many have a say
+    rows: Array  # how many are not left out
 
 
 def score(values: Array, seen: Array, basis: Array, variances: Array) -> Score:

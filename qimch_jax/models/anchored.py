@@ -1,4 +1,4 @@
-"""What the models of words share: a word's contexts are a mixture of its hidden classes'."""
+"""Anchor recovery for topics and HMMs, where a word's contexts mix those of hidden classes."""
 
 from collections.abc import Callable
 

@@ -20,7 +20,8 @@ from qimch_jax.loops import ZERO, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.models.anchored import inverse_root, top_eigenvectors
 
-# Each leaves of a word's error the share that the word has in the basis, seldom above a half.
+# Times that the diagonal is imputed. Each multiplies a word's error by its leverage in the basis,
+# which is seldom above a half.
 _REFILLS = 16
 
 
@@ -42,7 +43,10 @@ class _Fit(NamedTuple):
 
 
 def measure_corpus(matrix: Matrix) -> Corpus:
-    """Where the tokens cannot be counted, a document has as many as it has different words."""
+    """Tell counts from other weights, and total the tokens of each document and each word.
+
+    If the entries are not counts, a document's length is its number of distinct words.
+    """
     ones = jnp.ones((1, matrix.shape[1]), matrix.dtype)
     present = matrix.mapped(jnp.sign)
 
@@ -83,7 +87,7 @@ def word_contexts(key: Array, corpus: Corpus, k: int) -> Array:
         fitted = jnp.clip(jnp.sum(state.basis * products, axis=0), 0, diagonal)
         return agree(_Fit(orthonormalize(products, 2), diagonal - fitted, state.steps + 1))
 
-    # The first guess is what independent words would give: the rarer, the more is excess.
+    # Start from what independent words would give: a rare word's diagonal is nearly all excess.
     documents = matrix.split.total(count(lengths[:, 0] > 1)).astype(matrix.dtype)
     guess = diagonal * (1 - corpus.occurrences / nonzero(documents))
     excess = jnp.where(corpus.is_counts, with_itself, guess)

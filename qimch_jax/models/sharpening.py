@@ -26,7 +26,7 @@ _SWEEPS, _FIRST_SWEEPS = 2, 10  # over all topics, for each product with the cou
 class _Fit(NamedTuple):
     topics: Array  # (k, words), scaled, of unit length
     usage: Array  # (k, documents), scaled
-    excess: Array
+    excess: Array  # the share of the misfit that Poisson noise does not explain
 
 
 def sharpen(corpus: Corpus, topics: Array, steps: int) -> tuple[Array, Array]:

@@ -26,10 +26,12 @@ from qimch_jax.sampling.index import as_source, matrix_of
 from qimch_jax.transfers import allow_transfers
 
 _MIXTURE_STEPS = 64  # of expectation-maximisation, with the topics fixed
-_SETTLING_STEPS = 15  # the same, before the topics move too; or they would be dragged to the start
-_POISSON = 0.05  # the share of the misfit that may be unexplained in counts that follow the model
-# Of each topic, what is spread over all words: so that none is impossible, and so that
-# multiplicative steps, which cannot leave zero, can try them all.
+# Such steps before the topics move too, since the initial equal mixtures would pull them together.
+_SETTLING_STEPS = 15
+# Counts follow the model if Poisson noise explains all but this share of their misfit.
+_POISSON = 0.05
+# The share of the corpus's word distribution that is mixed into each topic. The first keeps any
+# word from being impossible. The second precedes multiplicative steps, which cannot leave zero.
 _FLOOR, _START = 0.01, 0.1
 
 
@@ -221,9 +223,10 @@ def _transform(counts: Matrix, found: Array) -> Array:
 
 
 def _marking_words(joint: Array, anchors: Array) -> Array:
-    """The `anchors`. A topic that is no longer the likeliest for its own gets another word.
+    """The `anchors`, with a new word for any topic that is not its anchor's likeliest source.
 
-    That is a common one for which it is. `joint` is (k, words), the tokens of each in each.
+    The new word is one that is both frequent in the topic and specific to it. `joint` is
+    (k, words), the expected number of tokens of each word from each topic.
     """
     posterior = distributions(joint.T).T
     owns = argmax(posterior, 0)[None, :] == arange(len(anchors))[:, None]

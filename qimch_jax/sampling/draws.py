@@ -20,7 +20,10 @@ Shapes = Mapping[str, tuple[int, ...]]
 
 
 def draw(key: Array, number: Array, words: Shapes, normals: Shapes, dtype: Any) -> dict[str, Array]:
-    """The `number`-th set of independent arrays: uniform uint32 `words`, and standard `normals`."""
+    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`.
+
+    `number` is folded into the key. Callers that share a key must each use a number of their own.
+    """
     return _draw(key, number, tuple(words.items()), tuple(normals.items()), dtype)
 
 

@@ -18,7 +18,7 @@ from qimch_jax.loops import NO, YES, ZERO, choose, constant, repeat, when
 from qimch_jax.staging import stage
 
 RESTARTS = 48
-"""From random starts, tried only where X has no noise and so a cover may exist."""
+"""Local searches from random starts, made only if X has no noise and so a cover may exist."""
 _MAX_SUBSETS = 4096
 
 

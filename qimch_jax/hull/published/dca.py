@@ -26,7 +26,7 @@ def solve_dca(key: Array, X: Index, Y: Index | None, k: int, method: DCA) -> Sol
     if method.dimension == 2:
         x, y = _angles(x, y, X.split)
 
-    # Eqn. 4: the row of Y that is least beyond the farthest row of X. Zero rows have no say.
+    # Eqn. 4: the row of Y that is least beyond the farthest row of X. Zero rows are ignored.
     present = X.sampler.lengths[:, None] > 0
     farthest = jnp.max(X.split.gather(jnp.max(jnp.where(present, x, -jnp.inf), axis=0)), axis=0)
     gaps = y - farthest[None, :]

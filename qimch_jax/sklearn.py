@@ -19,6 +19,7 @@ from qimch_jax.faults.warn import FillWarning
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
 from qimch_jax.hull.task import MAX_ANCHORS
+from qimch_jax.linalg.products import norms
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
@@ -216,9 +217,16 @@ def _count_with(known: jax.Array, k: int, factor: Callable[..., Factorization]) 
 
     That is k if X holds all of the known components, and one more for each that it does not.
     """
-    goal = _SLACK * float(factor(k, None).residual) + 1e-4
+    free = factor(k, None)
+    sound = ~np.asarray(free.outliers)  # faults would outweigh a missing component
+
+    def misfit(result: Factorization) -> float:
+        return float(scipy.linalg.norm(np.asarray(result.row_residuals)[sound], check_finite=False))
+
+    sizes = np.asarray(free.weights, np.float64)[sound] @ np.asarray(norms(free.basis))
+    goal = _SLACK * misfit(free) + 1e-4 * np.linalg.norm(sizes)
     counts = range(max(k, len(known)), k + len(known))
-    enough = (n for n in counts if float(factor(n, known).residual) <= goal)
+    enough = (n for n in counts if misfit(factor(n, known)) <= goal)
     return next(enough, k + len(known))
 
 

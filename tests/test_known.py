@@ -110,6 +110,24 @@ def test_a_solvent_in_every_row_is_taken_out_of_the_other_components(solvents, n
     np.testing.assert_allclose(result.weights[:, :solvents], weights[:, :solvents], atol=0.1)
 
 
+def test_a_known_component_that_is_no_background_is_not_subtracted():
+    weights, basis = dissolved(1)
+    basis[1], basis[2:, 5:] = np.arange(M) >= M - 5, basis[2:, 5:] + 0.5
+    basis[2:, 0] = 0  # a band in which only the solvent absorbs
+    result = qimch.factorize(KEY, (weights @ basis).astype(np.float32), K, known=basis[:2])
+    assert spectral_angle(result.basis[2:], basis[2:]) < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "copies"), [("verified", 1), ("sketched", 100)])
+def test_a_solvent_in_a_convex_hull(method, copies):
+    weights, basis = dissolved(2)
+    basis = np.tile(basis, copies)
+    X = (weights / weights.sum(axis=1, keepdims=True) @ basis).astype(np.float32)
+    result = qimch.factorize(KEY, X, K, known=basis[0], sum_to_one=True, method=method)
+    assert result.residual < 2e-3 and spectral_angle(result.basis, basis) < 0.3
+
+
 @pytest.mark.slow
 def test_a_convex_hull_with_known_vertices():
     X, basis, anchors = without_pure_rows(1)
@@ -129,6 +147,9 @@ def test_a_library_supplies_the_rest():
     assert_completes(result, basis, np.argsort(order)[: K - J])
     np.testing.assert_array_equal(result.basis[J:], Y[result.anchors[J:]])
     assert result.status == Status.CERTIFIED
+    Y[7, 3] = np.nan
+    with pytest.raises(ValueError, match=r"Y holds NaN.* row 7;"):
+        qimch.factorize(KEY, X, K, Y=Y, known=basis[:J])
 
 
 @pytest.mark.parametrize("form", ["sparse", "file", "sharded", "gaps", "sampled", "anchors only"])
@@ -228,3 +249,14 @@ def test_the_estimator_transforms_with_the_known_components_too(components):
     model = clone(AnchorNMF(components, known=basis[:J], random_state=0)).fit(X)
     assert model.n_components_ == K and model.status_ == Status.CERTIFIED
     np.testing.assert_allclose(model.transform(basis[:J]), np.eye(J, K), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_spikes_do_not_hide_that_a_known_component_is_absent():
+    rng = np.random.default_rng(7)
+    basis = rng.random((K, M)).astype(np.float32)
+    X, anchors = plant(rng, basis[1:])
+    X = noisy(rng, X, 0.005)
+    X[np.setdiff1d(np.arange(N), anchors)[:5], np.arange(5)] = 1e3
+    model = AnchorNMF(known=basis[:J], random_state=0).fit(X)
+    assert model.n_components_ == K and spectral_angle(model.components_, basis) < 1

@@ -116,6 +116,9 @@ def test_shares_of_new_documents_maximise_their_likelihood():
     compiled = jax.jit(models.Topics.transform)
     np.testing.assert_allclose(compiled(model, counts), shares, atol=1e-5)
     assert np.isnan(compiled(model, counts - 1)).all()
+    spoilt = compiled(model, np.where(np.arange(20)[:, None] == 0, np.inf, counts))
+    assert np.isnan(spoilt[0]).all()
+    np.testing.assert_allclose(spoilt[1:], shares[1:], atol=1e-5)
     for bad, message in ((counts[:, 1:], "300 words"), (-counts, "negative")):
         with pytest.raises(ValueError, match=message):
             model.transform(bad)

@@ -57,7 +57,7 @@ def _subtract(basis: Array, which: Array, noise: Array, transform: Transform) ->
 
     amounts = jax.lax.map(lambda item: fit(*item), (rows, costs))
     amounts *= lengths[:, None] / nonzero(own_lengths)[None, :]
-    share = jnp.ones_like(lengths) if transform.height is None else 1 - jnp.sum(amounts, axis=1)
+    share = jnp.ones_like(lengths) if transform.offset is None else 1 - jnp.sum(amounts, axis=1)
     rest = (basis - dot(amounts, known)) / nonzero(share)[:, None]
     rest = jnp.where((basis >= 0) & (rest < 0), 0, rest)
     changes = (arange(len(basis)) >= len(known)) & (share > _LEAST_SHARE)

@@ -13,11 +13,12 @@ from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import Task, run_task
 from qimch_jax.linalg.products import count, norms
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO, is_traced, when
+from qimch_jax.loops import ZERO, compiling, is_traced, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive, execute
+from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.sampling.draws import draw
 from qimch_jax.sampling.index import matrix_of
@@ -76,6 +77,8 @@ def _renumber(anchors: Array, first: int, slots: int) -> Array:
 
 def _before_library(known: Array, Y: Matrix) -> Matrix:
     """The `known` rows and then those of Y, in memory."""
+    if not is_traced(Y) and not compiling():  # while its rows have the caller's numbers
+        raise_nonfinite("Y", Y, "drop those rows, or mask those columns")
     mask = None if Y.mask is None else jnp.concatenate([jnp.ones(len(known), bool), Y.mask])
     rows = jnp.concatenate([known.astype(Y.dtype), execute(_take_all, Y)])
     return mask_columns(Dense(rows, mask), Y.column_mask)

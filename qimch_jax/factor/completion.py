@@ -57,6 +57,7 @@ _TRIED = 8  # anchors whose removal is tried, each time that one must be dropped
 # scene up to four times better than typical ones, and are worse spectra.
 _HANDICAP = 0.125
 # The third set wins only if weights of either sign on the known rows cut the loss to this share.
+_LEAST_WANT = 0.01  # a background's squared negative weights, over those of the strongest
 _RELIEF = 0.25
 # What the known part of a row counts toward its scale in the third set. It only has to break ties
 # between rows whose unknown parts are alike, by more than rounding.
@@ -119,7 +120,7 @@ def complete_basis(
     candidates = table.take(sets)
     judges, bases = _trials(problem, candidates)
     losses = each(lambda trial: _loss(nnls(*trial)[1]), (bases, judges))
-    return agree(_winner(sets, losses, problem))
+    return agree(_winner(sets, losses, judges, bases, problem))
 
 
 @stage()
@@ -128,9 +129,11 @@ def _pose(
 ) -> tuple[Array, Array, _Problem]:
     """The frame of the d coordinates, the anchors in it, and the problem."""
     known, anchors, sample = finite(transform.apply(known)), finite(anchors), finite(sample)
-    frame = frame_of(normalize(jnp.concatenate([known, anchors]))[0])
+    both = normalize(jnp.concatenate([known, anchors]))[0]
+    frame = frame_of(both)
     rays = inner(normalize(known)[0], frame)
-    noise = median(norms(reject(sample, frame)))
+    # The frame also has an arbitrary direction for each empty slot, which would hide noise.
+    noise = median(norms(reject(sample, span_of_rays(both))))
     present = are_present(known, anchors, sample)
     spans = span_of_rays(rays), present, span_of_rays(hide(present, rays))
     problem = _Problem(rays, *spans, noise, inner(sample, frame), k - len(known))
@@ -256,10 +259,17 @@ def _loss(residuals: Array) -> Array:
 
 
 @stage()
-def _winner(sets: Array, losses: Array, problem: _Problem) -> Completion:
+def _winner(
+    sets: Array, losses: Array, judges: Array, bases: Array, problem: _Problem
+) -> Completion:
     plain, signed = losses.reshape(2, len(sets))
     best = jnp.where(plain[1] < _HANDICAP * plain[0], 1, 0)
     # The third set is for data that would fit far better with negative weights on the known rows.
     diluted = signed[2] < _RELIEF * jnp.minimum(plain[0], plain[2])
     diluted &= (signed[2] < plain[1]) & (signed[2] < 2 * jnp.min(signed))
-    return Completion(sets[jnp.where(diluted, 2, best)], diluted & problem.present, problem.noise)
+    # Only the known rows that want such weights are a background.
+    j = len(problem.known)
+    rays = bases[2].at[:j].set(hide(problem.present, problem.known))
+    wanting = squares(jnp.minimum(dot(judges[2], pinv(rays))[:, :j], 0).T)
+    background = diluted & (wanting > _LEAST_WANT * jnp.max(wanting))
+    return Completion(sets[jnp.where(diluted, 2, best)], background, problem.noise)

@@ -94,8 +94,8 @@ def factorize(
             unchanged rows of it, and there is no exchange or averaging.
         known: components to hold fixed, of shape (j, m), or (m,) for one. They come first in the
             basis, unchanged and with anchor -1. They need no pure row in X, and may be absent from
-            it. If one is in every row, as a solvent is, averaging is followed by subtracting the
-            known components that X contains from the others, as far as those stay non-negative.
+            it. If one is in every row, as a solvent is, averaging is followed by subtracting it
+            from the others, as far as those stay non-negative.
         method: the method that finds the anchors, as in `solve`.
         where: a boolean mask of the observed rows, columns or entries of X, as in `solve`. A row
             with no observed entry gets zero weights. A column with none is zero in the basis,

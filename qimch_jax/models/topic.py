@@ -11,7 +11,7 @@ from jax import Array
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.hull.task import MAX_ANCHORS
-from qimch_jax.linalg.products import arange, argmax, nonzero
+from qimch_jax.linalg.products import arange, argmax, finite, nonzero
 from qimch_jax.loops import compiling, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
@@ -214,12 +214,12 @@ def _mixtures(counts: Matrix, found: Array, steps: int) -> Array:
 
 
 def _transform(counts: Matrix, found: Array) -> Array:
-    unit = nonzero(counts.split.max(counts.row_norms()))
+    lengths = counts.row_norms()
+    unit = nonzero(counts.split.max(finite(lengths)))
     mixtures = _mixtures(
         counts.mapped(lambda x: x / unit), found.astype(unit.dtype), _MIXTURE_STEPS
     )
-    finite = jnp.isfinite(counts.row_norms())[:, None]
-    return jnp.where(finite & ~counts.has_negative(), mixtures, jnp.nan)
+    return jnp.where(jnp.isfinite(lengths)[:, None] & ~counts.has_negative(), mixtures, jnp.nan)
 
 
 def _marking_words(joint: Array, anchors: Array) -> Array:

@@ -22,6 +22,8 @@ from qimch_jax import Status
 KEY = jax.random.key(0)
 ROWS = 40_004
 
+ROOT = str(Path(__file__).parents[1])  # from which a subprocess imports benchmarks.problems
+
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(jax.device_count() < 4, reason="needs four devices"),
@@ -119,10 +121,10 @@ for seed in range(5):
 
 
 def test_with_a_warm_persistent_cache(tmp_path):
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "PYTHONPATH": ROOT}
     for _ in range(2):
         command = [sys.executable, "-c", RELOADED]
-        subprocess.run(command, cwd=Path(__file__).parent, env=environment, check=True, timeout=600)
+        subprocess.run(command, env=environment, check=True, timeout=600)
 
 
 def test_only_programs_that_would_reload_wrongly_are_kept_out_of_the_cache():
@@ -141,7 +143,9 @@ def test_only_programs_that_would_reload_wrongly_are_kept_out_of_the_cache():
 
 def test_shards_that_round_differently_keep_in_step():
     script = Path(__file__).with_name("discordant.py")
-    subprocess.run([sys.executable, script], check=True, timeout=600)
+    subprocess.run(
+        [sys.executable, script], env=os.environ | {"PYTHONPATH": ROOT}, check=True, timeout=600
+    )
 
 
 def test_two_processes_on_loopback():

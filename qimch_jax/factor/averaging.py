@@ -39,11 +39,11 @@ from qimch_jax.linalg.sketch import (
 from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES, ZERO, constant, is_traced, when
+from qimch_jax.loops import YES, constant, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.staging import stage
 
@@ -106,7 +106,7 @@ def find_basis(
     size = min(sharp_sample_size(shape, slots), size)
     counted = size + room * max(size // _SAMPLE_SHARE, 1)
     shapes = {"sample": (size,), "start": (counted,), "swaps": (ROUNDS, DRAWS)}
-    words = draw(key, ZERO - 2, shapes, {}, matrix.dtype)
+    words = draw(key, Stream.AVERAGING, shapes, {}, matrix.dtype)
     rows = _with_anchors(spread_rows(fixed, words["sample"]), anchors, room, size)
     sample = agree(_describe(rows, fixed.take(rows), words["start"], k, room))
     principal = sample.principal

@@ -13,14 +13,14 @@ from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import Task, run_task
 from qimch_jax.linalg.products import count, norms
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO, compiling, is_traced, when
+from qimch_jax.loops import compiling, is_traced, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import matrix_of
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.staging import stage
@@ -56,7 +56,7 @@ def _count_present(
     if is_traced(X, known, transform):
         X, known, transform = lax.stop_gradient((X, known, transform))
     moved = transform.of(X)
-    words = draw(key, ZERO - 10, {"sample": (_SAMPLE_ROWS,)}, {}, X.dtype)["sample"]
+    words = draw(key, Stream.PRESENCE, {"sample": (_SAMPLE_ROWS,)}, {}, X.dtype)["sample"]
     sample = moved.take(spread_rows(moved, words))
     return agree(_compare_spans(moved.take(anchors), sample, known, k, transform))
 

@@ -28,14 +28,13 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import noise_edge, sharp_sample_size
 from qimch_jax.linalg.subspace import frame_of, reject
-from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.records import record
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import matrix_of
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.transfers import allow_transfers
@@ -115,7 +114,7 @@ def _choose(
     key: Array, matrix: Matrix, solution: Solution, transform: Transform, known: Array | None
 ) -> Choice:
     size = sharp_sample_size(matrix.shape, len(solution.anchors))
-    words = draw(key, ZERO - 3, {"sample": (size,)}, {}, matrix.dtype)["sample"]
+    words = draw(key, Stream.CHOICE_OF_K, {"sample": (size,)}, {}, matrix.dtype)["sample"]
     sample, anchors = (
         take_sample(matrix, rows) for rows in (spread_rows(matrix, words), solution.anchors)
     )

@@ -41,12 +41,12 @@ from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.subspace import frame_of, reject, span_of_rays
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES, ZERO, constant, count_to, each, is_traced, repeat
+from qimch_jax.loops import YES, constant, count_to, each, is_traced, repeat
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.staging import stage
 
@@ -104,7 +104,7 @@ def complete_basis(
         X, Y, known, transform = lax.stop_gradient((X, Y, known, transform))
     moved = transform.of(X)
     size = min(_JUDGES, sharp_sample_size(bucket_shape(X.shape), len(anchors)))
-    words = draw(key, ZERO - 8, {"sample": (size,)}, {}, X.dtype)["sample"]
+    words = draw(key, Stream.COMPLETION, {"sample": (size,)}, {}, X.dtype)["sample"]
     rows = (moved if Y is None else transform.of(Y)).take(anchors)
     sample = moved.take(spread_rows(moved, words))
     frame, rows, problem = agree(_pose(known, rows, sample, k, transform))

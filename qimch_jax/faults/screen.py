@@ -21,7 +21,7 @@ from qimch_jax.faults.rows import RowFits, fit_block, fit_sparse
 from qimch_jax.faults.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO, constant, is_traced, unless, when
+from qimch_jax.loops import constant, is_traced, unless, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
@@ -29,7 +29,7 @@ from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.mended import Mended, is_faulty, is_fill, mend, observable
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.staging import stage
 
@@ -99,7 +99,7 @@ def _screen(
     wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))
     wanted = min(wanted, rows)
     words = {"fitted": (wanted,), "others": (wanted,)}
-    random = draw(key, ZERO - 7, words, {"probes": (_PROBES, columns)}, matrix.dtype)
+    random = draw(key, Stream.SCREEN, words, {"probes": (_PROBES, columns)}, matrix.dtype)
     sample = _observe(matrix, spread_rows(matrix, random["fitted"]))
     size = min(size, *sample[0].shape)
     fill = find_fill(*sample)

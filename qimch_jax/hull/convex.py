@@ -12,11 +12,10 @@ from jax import Array
 
 from qimch_jax.linalg.products import count, dot, epsilon, finite, nonzero, norms
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 
 _SAMPLE_ROWS = 64
@@ -45,7 +44,7 @@ def lift(key: Array, X: Matrix, scale: Array, tolerance: float, *, read_all: boo
     A separate Y gets the same transform but does not affect it, or its far rows would flatten X.
     """
     words = {"X": (_SAMPLE_ROWS,)}
-    random = draw(key, ZERO - 4, words, {"up": (X.shape[1],)}, X.dtype)
+    random = draw(key, Stream.CONVEX, words, {"up": (X.shape[1],)}, X.dtype)
     sample = take_sample(X, spread_rows(X, random["X"]))
     centered = agree(center(sample, scale, tolerance))
     radius = X.split.max(finite(centered.of(X).row_norms())) if read_all else None

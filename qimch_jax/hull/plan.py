@@ -9,9 +9,8 @@ from jax import Array
 from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
 from qimch_jax.hull.methods import Sampled, Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.loops import ZERO
 from qimch_jax.sampling.columns import RUN_WIDTH, runs_for
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 
 # Samples have this many rows, or fewer if that would be more entries than this.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 1024, 2**19
@@ -132,4 +131,4 @@ def draw_randomness(key: Array, plan: Plan) -> Randomness:
         "probes": (plan.probes, plan.width),
         "projections": (plan.projections, room),
     }
-    return Randomness(**draw(key, ZERO, words, normals, plan.dtype))
+    return Randomness(**draw(key, Stream.SEARCH, words, normals, plan.dtype))

@@ -7,10 +7,9 @@ from jax import Array
 
 from qimch_jax.hull.methods import Sampled
 from qimch_jax.linalg.products import arange, nonzero
-from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.subset import subset
-from qimch_jax.sampling.draws import below, draw
+from qimch_jax.sampling.draws import Stream, below, draw
 from qimch_jax.sampling.index import Index, matrix_of
 from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
 from qimch_jax.sampling.uniform import spread_rows
@@ -46,7 +45,7 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
     if rows <= 2 * half:
         return Pool(subset(matrix, arange(rows)), arange(rows), None, nonfinite)
 
-    words = draw(key, ZERO + 2, {"rows": (WORDS, 2 * half)}, {}, matrix.dtype)["rows"]
+    words = draw(key, Stream.POOL, {"rows": (WORDS, 2 * half)}, {}, matrix.dtype)["rows"]
     if isinstance(source, Index):
         sampler = source.sampler
     elif matrix.in_memory:

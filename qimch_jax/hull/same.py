@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.loops import YES, ZERO, when
+from qimch_jax.loops import YES, when
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 
 _COMPARED_ROWS = 64
@@ -16,7 +16,7 @@ def differ(key: Array, X: Matrix, Y: Matrix, rows: Array, *, read_all: bool) -> 
     if X.shape != Y.shape or (read_all and X.split != Y.split):
         return YES
     normals = {"probe": (1, X.shape[1])}
-    random = draw(key, ZERO - 1, {"rows": (_COMPARED_ROWS,)}, normals, X.dtype)
+    random = draw(key, Stream.SAME_MATRIX, {"rows": (_COMPARED_ROWS,)}, normals, X.dtype)
     rows = jnp.concatenate([rows, spread_rows(Y, random["rows"])])
     seen = jnp.any(X.take(rows) != Y.take(rows))
     if not read_all:

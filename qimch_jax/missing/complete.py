@@ -28,7 +28,7 @@ from qimch_jax.matrix.gapped import Filled, Gapped
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.missing.model import Model, fit_model
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 from qimch_jax.staging import stage
 
@@ -97,7 +97,7 @@ def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:
     wanted = min(wanted, rows, max(_COVARIANCE_ENTRIES // size**2, 3 * size))
     suspects = 0 if wanted >= matrix.shape[0] else (_MAX_PASSES - 1) * _SUSPECTS
     words = draw(
-        key, ZERO - 6, {"rows": (wanted,), "start": (wanted + suspects,)}, {}, matrix.dtype
+        key, Stream.MISSING, {"rows": (wanted,), "start": (wanted + suspects,)}, {}, matrix.dtype
     )
     drawn = spread_rows(matrix, words["rows"])
 

@@ -4,6 +4,7 @@ Each call to `jax.random` adds about 0.2 s of compile time on a CPU, so a stage 
 it needs in one.
 """
 
+import enum
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -19,11 +20,30 @@ from qimch_jax.staging import stage
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-def draw(key: Array, number: Array, words: Shapes, normals: Shapes, dtype: Any) -> dict[str, Array]:
-    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`.
+@enum.unique
+class Stream(enum.Enum):
+    """The parts of a call that share its key. Each folds its own number into that key."""
 
-    `number` is folded into the key. Callers that share a key must each use a number of their own.
-    """
+    SEARCH = 0
+    LIBRARY = 1
+    POOL = 2
+    SAME_MATRIX = -1
+    AVERAGING = -2
+    CHOICE_OF_K = -3
+    CONVEX = -4
+    PUBLISHED = -5
+    MISSING = -6
+    SCREEN = -7
+    COMPLETION = -8
+    LIBRARY_CHECK = -9
+    PRESENCE = -10
+
+
+def draw(
+    key: Array, stream: Stream, words: Shapes, normals: Shapes, dtype: Any
+) -> dict[str, Array]:
+    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`."""
+    number: Any = np.int32(stream.value)
     return _draw(key, number, tuple(words.items()), tuple(normals.items()), dtype)
 
 

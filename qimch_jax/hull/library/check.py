@@ -13,10 +13,10 @@ from qimch_jax.linalg.distance import distances, span_of
 from qimch_jax.linalg.products import count, finite, inner, normalize, squares
 from qimch_jax.linalg.sketch import NEGLIGIBLE, embed, probes_off
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES, ZERO
+from qimch_jax.loops import YES
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.staging import stage
 
 
@@ -52,7 +52,9 @@ def check(
 
 def certify(key: Array, X: Matrix, rows: Array, tolerance: float) -> Array:
     """Whether every row of X is within the tolerance of the cone of any `rows`, (count, m)."""
-    gaussian = draw(key, ZERO - 9, {}, {"probes": (MIN_PROBES, X.shape[1])}, X.dtype)["probes"]
+    gaussian = draw(key, Stream.LIBRARY_CHECK, {}, {"probes": (MIN_PROBES, X.shape[1])}, X.dtype)[
+        "probes"
+    ]
     embedding, vertices, _ = agree(_embed_span(rows, gaussian, tolerance))
     return covers(Table(X.project(embedding), X.split), vertices, min(rows.shape), tolerance)
 

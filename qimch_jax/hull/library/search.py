@@ -16,12 +16,12 @@ from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.hull.sketching import sketch_rows
 from qimch_jax.linalg.products import arange, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import Sketch, fit_sketch, sharp_sample_size
-from qimch_jax.loops import NO, YES, ZERO, blanks, repeat
+from qimch_jax.loops import NO, YES, blanks, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.subset import subset
 from qimch_jax.matrix.table import Table, top_rows
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import put_rows, spread_rows, take_spread
 from qimch_jax.staging import stage
 
@@ -88,7 +88,7 @@ def _prepare(
         "probes": (wide if columns > _FRAME else _PROBES, columns),
         "check": (plan.probes, columns),
     }
-    more = draw(key, ZERO + 1, words, normals, plan.dtype)
+    more = draw(key, Stream.LIBRARY, words, normals, plan.dtype)
 
     sample = spread_rows(X, more["sample"])
     if len(sample) < X.shape[0]:

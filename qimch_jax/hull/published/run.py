@@ -14,11 +14,10 @@ from qimch_jax.hull.published.dca import solve_dca
 from qimch_jax.hull.published.paper import solve_paper
 from qimch_jax.hull.solution import Solution
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.loops import ZERO
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.sampling.draws import draw
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import Index, as_index, matrix_of
 from qimch_jax.sampling.uniform import spread_rows
 
@@ -49,7 +48,7 @@ def solve_published(
     low = transform._replace(height=transform.origin()[-1] / _LOWERED)
     solution = run(low.of(X), None if Y is None else low.of(Y))
 
-    words = draw(key, ZERO - 5, {"rows": (residual_rows(X.shape[1], k),)}, {}, X.dtype)
+    words = draw(key, Stream.PUBLISHED, {"rows": (residual_rows(X.shape[1], k),)}, {}, X.dtype)
     sample = take_sample(X, spread_rows(X, words["rows"]))
     anchors = take_sample(X if Y is None else Y, solution.anchors)
     residual = hull_residual(sample, jnp.ones_like(sample.rows[:, 0]), anchors, tolerance)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import jax
@@ -132,23 +133,20 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             if self.n_components == "auto":
                 # A simplex has one more vertex than it has dimensions.
                 most = min(20, rows, columns + bool(self.sum_to_one))
-                with warnings.catch_warnings():  # factorize gives the same one
-                    warnings.simplefilter("ignore", FillWarning)
+                with _no_fill_warning():
                     k = max(int(choose_k(key, contents, most, **options).k), 1)
-                    k = k if known is None else _count_with(known, k, factor)
+                result = factor(k, None)
+                if known is not None:
+                    with _no_fill_warning():
+                        result = _fewest_with(known, result, factor)
             else:
-                k = check_count("n_components", self.n_components)
-            if k < held:
-                raise ValueError(f"n_components={k} must count the {held} known components too.")
-            if k > rows + held:
-                raise ValueError(f"n_components={k} must be at most n_samples={rows}.")
-            result = factor(k, known)
+                result = factor(_check_components(self.n_components, held, rows), known)
             size = _observed_norm(contents, where, self.missing)
         self.components_ = np.array(result.basis, dtype)
         self.anchors_ = np.array(result.anchors)
         self.outliers_ = np.array(result.outliers)
         self._n_known = held
-        self.n_components_ = self._n_features_out = k
+        self.n_components_ = self._n_features_out = len(self.components_)
         self.reconstruction_err_ = float(result.residual) * size
         self.status_ = Status(int(result.status))
         return self
@@ -212,12 +210,27 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return contents._replace(data=data, markers=markers)
 
 
-def _count_with(known: jax.Array, k: int, factor: Callable[..., Factorization]) -> int:
-    """The fewest components, `known` included, that fit X about as well as k free ones do.
+def _check_components(n_components: Any, held: int, rows: int) -> int:
+    k = check_count("n_components", n_components)
+    if k < held:
+        raise ValueError(f"n_components={k} must count the {held} known components too.")
+    if k > rows + held:
+        raise ValueError(f"n_components={k} must be at most n_samples={rows}.")
+    return k
 
-    That is k if X holds all of the known components, and one more for each that it does not.
+
+def _no_fill_warning() -> AbstractContextManager[None]:
+    """For the calls of a fit that would only repeat the warning of its first `factorize`."""
+    return warnings.catch_warnings(action="ignore", category=FillWarning)
+
+
+def _fewest_with(
+    known: jax.Array, free: Factorization, factor: Callable[..., Factorization]
+) -> Factorization:
+    """The fewest components, `known` included, that fit X about as well as the `free` ones do.
+
+    That is as many if X holds all of the known components, and one more for each that it does not.
     """
-    free = factor(k, None)
     sound = ~np.asarray(free.outliers)  # faults would outweigh a missing component
 
     def misfit(result: Factorization) -> float:
@@ -225,9 +238,12 @@ def _count_with(known: jax.Array, k: int, factor: Callable[..., Factorization]) 
 
     sizes = np.asarray(free.weights, np.float64)[sound] @ np.asarray(norms(free.basis))
     goal = _SLACK * misfit(free) + 1e-4 * np.linalg.norm(sizes)
-    counts = range(max(k, len(known)), k + len(known))
-    enough = (n for n in counts if misfit(factor(n, known)) <= goal)
-    return next(enough, k + len(known))
+    k, j = len(free.basis), len(known)
+    for count in range(max(k, j), k + j):
+        result = factor(count, known)
+        if misfit(result) <= goal:
+            return result
+    return factor(k + j, known)
 
 
 def _unpack(X: Any) -> Contents:

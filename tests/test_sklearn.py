@@ -1,4 +1,3 @@
-import os
 
 import numpy as np
 import pytest
@@ -33,10 +32,15 @@ QUICK = {
 }
 
 
-@estimator_checks.parametrize_with_checks([AnchorNMF(2, random_state=0)])
+CHECKS = [
+    pytest.param(*pair, marks=() if name in QUICK else pytest.mark.slow, id=name)
+    for pair in estimator_checks.estimator_checks_generator(AnchorNMF(2, random_state=0))
+    for name in [pair[1].func.__name__]
+]
+
+
+@pytest.mark.parametrize(("estimator", "check"), CHECKS)
 def test_estimator_checks(estimator, check):
-    if check.func.__name__ not in QUICK and not os.environ.get("QIMCH_SLOW"):
-        pytest.skip("slow to compile; set QIMCH_SLOW=1")
     check(estimator)
 
 

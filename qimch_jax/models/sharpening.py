@@ -29,14 +29,14 @@ class _Fit(NamedTuple):
     excess: Array  # the share of the misfit that Poisson noise does not explain
 
 
-def sharpen(corpus: Corpus, topics: Array, steps: int) -> tuple[Array, Array]:
+def sharpen(corpus: Corpus, totals: Array, topics: Array, steps: int) -> tuple[Array, Array]:
     """Better `topics`, and the share of their misfit that is not Poisson noise.
 
-    That share is known only for counts, and is zero for any other weighting.
+    That share is known only for counts, and is zero for any other weighting. `totals` holds the
+    tokens of each word, in all documents.
     """
     matrix, total = corpus.matrix, corpus.matrix.split.total
     rows = (corpus.to_tokens * inverse_root(corpus.lengths))[:, 0]
-    totals = matrix.combine(corpus.to_tokens)[0]
     columns = inverse_root(totals)
     energy, noise = (
         jnp.sum(values.combine(rows[:, None] ** 2)[0] * columns**2)

@@ -129,7 +129,7 @@ def find_basis(
     nothing = _Shares(*(constant(length, 0, matrix.dtype) for length in lengths))
     shares, white, sizes = when(principal.noisy, shift, nothing)
     means = moved.combine(shares)
-    moves = _moves(means, white, sizes, principal, k, given, in_use(anchors, known), transform)
+    moves = _moves(means, white, sizes, principal, k, given, anchors, known, transform)
     kept = agree(when(principal.noisy, lambda _: _still_explains(sample, moves), YES))
     basis = _move(given, moves, kept, transform.scale, matrix.column_mask)
     if known is not None:
@@ -190,7 +190,8 @@ def _moves(
     principal: Principal,
     k: Array,
     given: Array,
-    used: Array,
+    anchors: Array,
+    known: Array | None,
     transform: Transform,
 ) -> _Moves:
     """A mean's part off the span shrinks by the share that noise explains (James and Stein)."""
@@ -202,6 +203,7 @@ def _moves(
     means = means - shrinkage[:, None] * reject(means, span)
 
     # A small target that the span misses would dissolve into its background: keep its anchor.
+    used = in_use(anchors, known)
     exact = hide(used, transform.apply(given))
     rays, own_lengths = normalize(lax.stop_gradient(exact))
     others = ~jnp.eye(len(rays), dtype=bool) & used[None, :]

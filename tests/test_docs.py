@@ -3,10 +3,13 @@
 import re
 import runpy
 import sys
+import tomllib
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import jax
 import pytest
+from packaging.requirements import Requirement
 
 import qimch_jax as qimch
 
@@ -63,3 +66,21 @@ def test_nothing_is_left_out():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_examples_extra_installs_what_the_tutorial_and_the_examples_import():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    installed, pending = set(), [*project["dependencies"], "qimch-jax[examples]"]
+    while pending:
+        requirement = Requirement(pending.pop())
+        installed.add(requirement.name)
+        for extra in requirement.extras:
+            pending += project["optional-dependencies"][extra]
+
+    sources = SNIPPET.findall((ROOT / "docs/tutorial.md").read_text())
+    sources += [path.read_text() for path in (ROOT / "examples").glob("*.py")]
+    imported = set(re.findall(r"(?m)^(?:import|from) (\w+)", "\n".join(sources)))
+    owners = packages_distributions()
+    outside = imported - sys.stdlib_module_names - {"qimch_jax"}
+    assert "tensorly" in outside
+    assert {module for module in outside if not installed & set(owners[module])} == set()

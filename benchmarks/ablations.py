@@ -24,7 +24,7 @@ def _with_noise(share: float) -> Callable[[c.Generator], c.Problem]:
 FIGURES: dict[str, Callable[[], float]] = {
     "anchor not elected": partial(c.not_elected, c.paper_data),
     "not the best subset": c.not_the_best_subset,
-    "wrong, signed": partial(c.wrong, c.signed),
+    "wrong, signed": partial(c.wrong, c.signed, 300),
     "wrong, decagon": partial(c.wrong, c.on_edges),
     "wrong, faint noise": partial(c.wrong, _with_noise(4e-6)),
     "wrong, junk column": partial(c.wrong, c.junk_column),

@@ -59,12 +59,12 @@ def draw(rows: list[Row]) -> Any:
             left.axhline(at["dca"]["rate"], color=f"C{i}", linestyle="--", linewidth=1)
             left.plot(9500, at["verified"]["rate"], "*", color=f"C{i}", markersize=11)
         left.set(
-            title=f"{title} (dashed: DCA; star: default)",
+            title=f"{title}\n(dashed: DCA; star: default)",
             ylabel="recovery rate",
             ylim=(-0.05, 1.05),
         )
         right.set(ylabel="‖Ṽ Ṽᵀ X − X‖", yscale="log")
-        right.legend(frameon=False, ncols=2)
+        right.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
         for ax in (left, right):
             ax.set(xlabel="s", xscale="log")
             ax.set_xticks(SAMPLES, map(str, SAMPLES))

@@ -25,12 +25,20 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
+def use_device(kind: str) -> None:
+    """Make `kind` JAX's default backend, or exit."""
+    # JAX raises for any named platform that is absent, so it is left to find CUDA or ROCm itself.
+    jax.config.update("jax_platforms", "" if kind == "gpu" else kind)
+    if kind == "gpu" and jax.default_backend() != "gpu":
+        raise SystemExit("--device gpu: JAX finds no GPU; install jax[cuda13] or a ROCm build.")
+
+
 class Report:
     """Prints Markdown tables, and keeps them in a JSON file with the device and versions."""
 
     def __init__(self, name: str, args: argparse.Namespace) -> None:
         if args.device:
-            jax.config.update("jax_platforms", "cuda,rocm" if args.device == "gpu" else args.device)
+            use_device(args.device)
         args.output.mkdir(parents=True, exist_ok=True)
         self.path = args.output / name
         machine = {"device": jax.devices()[0].device_kind, "cores": os.cpu_count()}

@@ -1,9 +1,13 @@
 """Every size, strategy and precision that depends on the hardware."""
 
+import re
 from dataclasses import dataclass
 
 import jax
 import jaxlib
+
+JAXLIB_VERSION = tuple(map(int, re.findall(r"\d+", jaxlib.__version__)[:3]))
+"""Without any suffix, such as that of 0.10.2+rocm7 or 0.11.0rc1."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,7 @@ _ACCELERATOR = Tuning(
 # second on, the run matters more than the compilation.
 _LIGHT_ENTRIES, _LARGE_ENTRIES = 2**19, 2**23
 # These jaxlibs still have XLA's earlier code generator, which takes half the time of its successor.
-_HAS_EARLIER_EMITTERS = jaxlib.__version__.startswith("0.10.")
+_HAS_EARLIER_EMITTERS = JAXLIB_VERSION < (0, 11)
 
 
 def compiler_options(entries: int, heavy: bool) -> tuple[tuple[str, object], ...]:

@@ -1,5 +1,6 @@
 """Compiled stages. Outside `jit` each is a program of its own, and can be compiled more cheaply."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -11,6 +12,9 @@ from qimch_jax.loops import compiling, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# XLA's options come and go between versions. They only save time, so a stage can do without them.
+_refused: set[tuple[tuple[str, object], ...]] = set()
 
 
 def stage(
@@ -35,7 +39,13 @@ def stage(
             if not tuning().stepwise or is_traced(leaves) or compiling():
                 return compiled(())(*args, **kwargs)
             entries = sweeps * sum(getattr(leaf, "size", 0) for leaf in leaves)
-            return compiled(compiler_options(entries, heavy))(*args, **kwargs)
+            options = compiler_options(entries, heavy)
+            if options and options not in _refused:
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    return compiled(options)(*args, **kwargs)
+            result = compiled(())(*args, **kwargs)  # raises again if the options were not at fault
+            _refused.add(options)
+            return result
 
         return run
 

@@ -11,14 +11,15 @@ tracing. So the choice is made in the lowering of a primitive that is otherwise 
 from typing import Any, TypeVar
 
 import jax
-import jaxlib
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from qimch_jax.backend import JAXLIB_VERSION
+
 T = TypeVar("T")
 
-RELOADS_WRONGLY = tuple(map(int, jaxlib.__version__.split(".")[:3])) < (0, 12, 1)
+RELOADS_WRONGLY = JAXLIB_VERSION < (0, 12, 1)
 
 
 def keep_uncached(results: T) -> T:

@@ -314,6 +314,44 @@ def test_hard_cases_with_noise(case):
         assert found(solution) == set(anchors) and solution.status == Status.APPROXIMATE
 
 
+NOISES = {
+    "white": lambda rng, X: rng.normal(size=X.shape),
+    "as bright as its row": lambda rng, X: X * rng.normal(size=X.shape),
+    "coloured": lambda rng, X: (
+        (rng.normal(size=X.shape) * 0.6 ** np.arange(M)) @ rng.random((M, M))
+    ),
+}
+
+
+def of_low_rank(rng, kind, share, rank):
+    X = scaled(rng, plant(rng, rng.random((rank, M)))[0], 0.5)
+    noise = NOISES[kind](rng, X)
+    return (X + noise * share * np.linalg.norm(X) / np.linalg.norm(noise)).astype(np.float32)
+
+
+@pytest.mark.parametrize("kind", NOISES)
+def test_spare_slots_do_not_spoil_the_fit(kind):
+    rng = np.random.default_rng(0)
+    for seed, share in enumerate(np.geomspace(5e-6, 0.03, 16)):
+        X = of_low_rank(rng, kind, share, rank=3 + seed % 4)
+        solution = solve(seed, X)
+        measured = residual(X, X[list(found(solution))])
+        assert measured <= max(2.5 * share, 1e-4)
+        assert solution.residual == pytest.approx(measured, rel=0.3, abs=2e-5)
+        assert share < 1e-3 or len(found(solution)) == K
+
+
+def test_a_hidden_row_is_no_anchor_where_noise_is_near_the_tolerance():
+    rng = np.random.default_rng(0)
+    for seed in range(30):
+        X = scaled(rng, plant(rng, rng.random((3, M)))[0], 0.5)
+        noise = rng.normal(size=(N, 3)) @ rng.normal(size=(3, M)) + 0.01 * rng.normal(size=(N, M))
+        X += 10 ** rng.uniform(-5.7, -5.2) * noise
+        anchors = np.asarray(solve(seed, X, where=np.arange(N) >= 5).anchors)
+        anchors = anchors[anchors >= 0]
+        assert len(set(anchors)) == len(anchors) and anchors.min() >= 5 and anchors.max() < N
+
+
 def test_a_limit_that_is_hit_is_reported():
     solution = solve(0, lone(np.random.default_rng(0), 8)[0], method=qimch.Verified(max_passes=1))
     assert solution.status == Status.NOT_CONVERGED and solution.residual > 1e-3

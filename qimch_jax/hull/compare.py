@@ -3,11 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.plan import Plan
+from qimch_jax.hull.spare import fill_slots
 from qimch_jax.hull.stages.residual import (
     Audit,
     choose_rows,
@@ -60,17 +62,25 @@ class _Comparison(NamedTuple):
 
 
 def least_residual(
-    X: Matrix, audit: Audit, cone: Answer, affine: Answer, spa: Array, sketch: Sketch, plan: Plan
+    X: Matrix,
+    audit: Audit,
+    cone: Answer,
+    affine: Answer,
+    spa: Array,
+    spare: Array,
+    sketch: Sketch,
+    plan: Plan,
 ) -> Answer:
     """The answer with the least loss. It says whether rows far off its span call for a new pass."""
-    start = agree(_line_up(cone, affine, spa, audit))
+    start = agree(_line_up(cone, affine, spa, spare, audit))
     return repeat(lambda state: state.goes_on, partial(_step, X, audit, sketch, plan), start).best
 
 
 @stage()
-def _line_up(cone: Answer, affine: Answer, spa: Array, audit: Audit) -> _Comparison:
+def _line_up(cone: Answer, affine: Answer, spa: Array, spare: Array, audit: Audit) -> _Comparison:
     """A set that repeats an earlier one is not measured again."""
     sets = jnp.stack([cone.anchors, affine.anchors, spa])
+    sets = jax.vmap(fill_slots, (0, None))(sets, spare)
     ordered = jnp.sort(sets, axis=1)
     repeated = jnp.any(jnp.tril(jnp.all(ordered[:, None] == ordered[None], axis=2), -1), axis=1)
     unmeasured = cone._replace(
@@ -79,7 +89,7 @@ def _line_up(cone: Answer, affine: Answer, spa: Array, audit: Audit) -> _Compari
         empty=jnp.max(audit.lengths) == 0,
     )
     settled = jnp.stack([cone.settled, affine.settled, YES])
-    return _Comparison(unmeasured, sets, settled, ~repeated, cone.anchors, YES)
+    return _Comparison(unmeasured, sets, settled, ~repeated, sets[0], YES)
 
 
 def _step(X: Matrix, audit: Audit, sketch: Sketch, plan: Plan, state: _Comparison) -> _Comparison:

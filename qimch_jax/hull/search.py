@@ -24,12 +24,14 @@ noisy. Then, or if step 6 fails, the aim is the least residual:
 7. Compare. The anchors compete, on whole rows, with two sets that suit noise: the largest simplex
    in an affine plane (as in N-FINDR), and the picks of the successive projection algorithm (SPA).
    Rows far off the best set's span are suspects, which the next pass takes into its sample.
+   If there are none, and fewer directions might fit far better, the next pass has fewer.
 
 This file only steers. `repeat` and `when` are compiled under `jit` and run in Python outside it,
 where a stage that the data does not need is never compiled. `agree` does nothing on one device; on
 several, it gives all of them the same value. Arrays of row numbers hold -1 for no row.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -37,11 +39,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.hull.answer import Answer, keep_better, no_answer
+from qimch_jax.hull.answer import Answer, no_answer
 from qimch_jax.hull.compare import draw_audit, least_residual
 from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.hull.projection import project
 from qimch_jax.hull.sketching import fits_whole_rows, sketch_rows
+from qimch_jax.hull.spare import Progress, advance
 from qimch_jax.hull.stages.conquer import conquer, count_votes, gather
 from qimch_jax.hull.stages.cover import cover
 from qimch_jax.hull.stages.divide import divide, survey
@@ -57,14 +60,14 @@ from qimch_jax.hull.stages.verify import verify
 from qimch_jax.linalg.products import nonzero
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, YES, ZERO, blanks, constant, repeat, when
+from qimch_jax.loops import NO, ZERO, blanks, constant, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.sampling.uniform import put_rows, spread_rows
 from qimch_jax.staging import stage
 
-# The share of volume that a swap must add to earn another round. Without noise, that is anything
-# above rounding. With noise, and for a fresh start, small gains say nothing of better anchors.
+# A swap earns another round if it adds a larger share of volume than noise could, but that share is
+# kept between these two. The first is above rounding. A fresh start has to gain the second.
 _EXACT_GAIN, _CLEAR_GAIN = 1e-5, 0.02
 
 
@@ -78,6 +81,7 @@ class _Pass(NamedTuple):
     sample: Array  # the rows from which the sketch was made
     winners: Array  # the rows that the projections elected
     high_leverage: Array  # rows that are often anchors, whether or not they were drawn
+    spare: Array  # rows for the slots that this pass leaves empty
 
 
 class _Round(NamedTuple):
@@ -97,15 +101,18 @@ class _Round(NamedTuple):
 
 def search(X: Matrix, plan: Plan, random: Randomness, importance: Array | None) -> Answer:
     """Find the anchors among the rows of X. If X is a sample, row i stands for `importance[i]`."""
-    one_pass = partial(_pass, X, plan, random, importance)
-    if plan.sees_all:
-        return one_pass(no_answer(plan))
-    return repeat(lambda a: a.unfinished & (a.passes < plan.max_passes), one_pass, no_answer(plan))
+    return repeat(
+        lambda state: state.best.unfinished & (state.best.passes < plan.max_passes),
+        partial(_pass, X, plan, random, importance),
+        Progress(no_answer(plan), plan.k, blanks(plan.slots)),
+    ).best
 
 
 def _pass(
-    X: Matrix, plan: Plan, random: Randomness, importance: Array | None, best: Answer
-) -> Answer:
+    X: Matrix, plan: Plan, random: Randomness, importance: Array | None, last: Progress
+) -> Progress:
+    best, plan = last.best, replace(plan, k=last.k)
+
     # 1. Sketch. The sketched method also picks the runs of columns that it will read.
     sample = spread_rows(X, random.sample)
     if len(sample) < X.shape[0]:
@@ -122,7 +129,7 @@ def _pass(
     ranks_rows = plan.max_rounds > 0 and not plan.sees_all
     drawn, drawn_rows, high_leverage, nonfinite = survey(table, sketch, random.draws, ranks_rows)
     directions, winners = divide(drawn, drawn_rows, sketch, random.projections, random.accept)
-    this = _Pass(X, plan, sketch, table, sample, winners, high_leverage)
+    this = _Pass(X, plan, sketch, table, sample, winners, high_leverage, last.spare)
 
     # 4 and 5. Conquer, verify and repair
     found = _conquer_and_repair(this, cone_geometry(sketch), blanks(2 * sketch.size), is_cone=True)
@@ -145,8 +152,7 @@ def _pass(
 
     _, rows = gather(table, sketch, winners, answer.anchors)
     answer = answer._replace(votes=count_votes(directions, rows, found.geometry))
-    # While the rank is below k there is no noise, and a row off the span is a missing anchor.
-    return answer if plan.sees_all else keep_better(best, answer, persist=sketch.rank < plan.k)
+    return agree(advance(last, answer, sketch, drawn_rows, plan.tolerance, plan.max_rounds > 0))
 
 
 def _conquer_and_repair(this: _Pass, geometry: Geometry, extremes: Array, is_cone: bool) -> _Round:
@@ -186,7 +192,7 @@ def _round(this: _Pass, geometry: Geometry, is_cone: bool, last: _Round) -> _Rou
 
     moved = _is_better(anchors, volume, last)
     new = when(moved, adopt, last._replace(geometry=geometry))
-    number, resume, settled = _what_next(new, last.resume, moved, sketch.noisy if is_cone else YES)
+    number, resume, settled = _what_next(new, last.resume, moved, sketch, is_cone)
     return new._replace(number=number, resume=resume, settled=settled)
 
 
@@ -198,9 +204,9 @@ def _is_better(anchors: Array, volume: Array, last: _Round) -> Array:
     return (last.number == 0) | (changed & (last.resume | grew))
 
 
-@stage()
+@stage("is_cone")
 def _what_next(
-    new: _Round, resumed: Array, moved: Array, noisy: Array
+    new: _Round, resumed: Array, moved: Array, sketch: Sketch, is_cone: bool
 ) -> tuple[Array, Array, Array]:
     """The next round's number, whether it resumes, and whether there is no need for it.
 
@@ -208,7 +214,8 @@ def _what_next(
     - At a maximum it starts afresh, since there may be a higher one unless rows fill a simplex.
     - The search stops when it has covered every row, or when a fresh start found nothing better.
     """
-    at_maximum = ~moved | (new.gain <= 1 + jnp.where(noisy, _CLEAR_GAIN, _EXACT_GAIN))
+    least = jnp.clip(sketch.softness, _EXACT_GAIN, _CLEAR_GAIN) if is_cone else _CLEAR_GAIN
+    at_maximum = ~moved | (new.gain <= 1 + least)
     # Copies of an anchor that differ by rounding could keep a covered search going.
     covered = new.covered & (at_maximum | (new.number >= 2))
     restart_failed = ~resumed & ~moved
@@ -262,7 +269,7 @@ def _compare(
     spa = cone.anchors
     if plan.max_rounds > 0:
         spa = when(sketch.noisy, lambda _: successive_projection(audit, plan.k, plan.slots), spa)
-    return least_residual(X, audit, cone, affine, spa, sketch, plan)
+    return least_residual(X, audit, cone, affine, spa, this.spare, sketch, plan)
 
 
 def _in_affine_geometry(this: _Pass, extremes: Array, cone: Answer) -> Answer:

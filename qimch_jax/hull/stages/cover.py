@@ -169,7 +169,9 @@ def _add_ray(table: Table, sketch: Sketch, geometry: Geometry, state: _Cover) ->
     def reach(rows: Array) -> Array:
         whitened = sketch.whiten(rows)
         divisors = jnp.where(geometry.softness == 0, dot(whitened, geometry.w), peak(whitened))
-        return dot(whitened * (1 / nonzero(divisors))[:, None], direction)
+        reaches = dot(whitened * (1 / nonzero(divisors))[:, None], direction)
+        # Rounding can leave every reach negative, and a masked row must not win with its zero.
+        return jnp.where(squares(whitened) > 0, reaches, -jnp.inf)
 
     free = arange(len(state.anchors)) == argmax(state.anchors < 0)
     anchors = agree(jnp.where(free, table.argmax(reach), state.anchors))

@@ -17,10 +17,10 @@ from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange, make_pool
 from qimch_jax.factor.known import in_use, put_first
 from qimch_jax.factor.shift import as_points, mean_shift, pick
+from qimch_jax.hull.observed import is_inexact
 from qimch_jax.linalg.products import (
     arange,
     count,
-    default_tolerance,
     dot,
     finite,
     inner,
@@ -58,6 +58,14 @@ _MOST_LOSS = 2.0  # averaging is undone if it multiplies the squared residual by
 _JUDGES = 512  # rows on which that is measured
 
 
+class Components(NamedTuple):
+    """Each has a row for each slot, which is zero or -1 for an empty one."""
+
+    basis: Array
+    anchors: Array  # from which they came
+    vertices: Array  # the basis before any background is subtracted, which only widens its cone
+
+
 class _Sample(NamedTuple):
     """A uniform sample with the anchors among it, in its own principal coordinates."""
 
@@ -86,14 +94,16 @@ def find_basis(
     anchors: Array,
     k: Array,
     transform: Transform,
-    exchanges: Array | None,
+    status: Array,
     supplied: tuple[Array, Array] | None,
+    exchanges: bool,
     average: bool,
-) -> tuple[Array, Array]:
-    """A basis row for each slot, zero for an empty one, and the anchors from which they came.
+    tolerance: float,
+) -> Components:
+    """Exchange and average the anchors, unless their `status` says that they fit X exactly.
 
-    Angles are measured under `transform`, the one under which the anchors were found. Anchors
-    may be exchanged if `exchanges` is true. `k` is the number of components that X holds.
+    Angles are measured under `transform`, the one under which the anchors were found. Noise within
+    the `tolerance` counts as none. `k` is the number of components that X holds.
     `supplied` is None, or the known rows and the total number of components, including any that X
     lacks. Known rows come first in the basis, and do not move.
     """
@@ -108,18 +118,18 @@ def find_basis(
     shapes = {"sample": (size,), "start": (counted,), "swaps": (ROUNDS, DRAWS)}
     words = draw(key, Stream.AVERAGING, shapes, {}, matrix.dtype)
     rows = _with_anchors(spread_rows(fixed, words["sample"]), anchors, room, size)
-    sample = agree(_describe(rows, fixed.take(rows), words["start"], k, room))
-    principal = sample.principal
+    sample = agree(_describe(rows, fixed.take(rows), words["start"], k, room, tolerance))
+    principal, noisy = sample.principal, _may_move(sample.principal, status)
 
-    if exchanges is not None:
+    if exchanges:
         swap = partial(_exchange, sample, words["swaps"], k, room)
-        anchors = agree(when(_both(principal.noisy, exchanges), swap, anchors))
+        anchors = agree(when(noisy, swap, anchors))
     if known is not None:
         completion = complete_basis(key, matrix, None, anchors, known, total, transform)
         anchors = completion.anchors
     given = put_first(known, matrix.take(anchors))
     if not average:
-        return given, anchors
+        return Components(given, anchors, given)
 
     def shift(_: _Shares) -> _Shares:
         table = fixed.decompose(principal.basis)
@@ -127,19 +137,19 @@ def find_basis(
 
     lengths = (matrix.local_rows, slots), slots, slots
     nothing = _Shares(*(constant(length, 0, matrix.dtype) for length in lengths))
-    shares, white, sizes = when(principal.noisy, shift, nothing)
+    shares, white, sizes = when(noisy, shift, nothing)
     means = moved.combine(shares)
     moves = _moves(means, white, sizes, principal, k, given, anchors, known, transform)
-    kept = agree(when(principal.noisy, lambda _: _still_explains(sample, moves), YES))
-    basis = _move(given, moves, kept, transform.scale, matrix.column_mask)
+    kept = agree(when(noisy, lambda _: _still_explains(sample, moves), YES))
+    basis = vertices = _move(given, moves, kept, transform.scale, matrix.column_mask)
     if known is not None:
         basis = subtract_background(basis, completion.background, completion.noise, transform)
-    return basis, anchors
+    return Components(basis, anchors, vertices)
 
 
 @stage()
-def _both(one: Array, other: Array) -> Array:
-    return one & other
+def _may_move(principal: Principal, status: Array) -> Array:
+    return principal.noisy & is_inexact(status)
 
 
 @stage("slots", "size")
@@ -151,10 +161,11 @@ def _with_anchors(drawn: Array, anchors: Array, slots: int, size: int) -> Array:
     return jnp.concatenate([anchors, jnp.where(again, -1, drawn)])
 
 
-@stage("slots", heavy=True)
-def _describe(rows: Array, values: Array, words: Array, k: Array, slots: int) -> _Sample:
-    size, tolerance = slots + OVERSAMPLING, default_tolerance(values.dtype)
-    values = finite(values)
+@stage("slots", "tolerance", heavy=True)
+def _describe(
+    rows: Array, values: Array, words: Array, k: Array, slots: int, tolerance: float
+) -> _Sample:
+    size, values = slots + OVERSAMPLING, finite(values)
     copies = [values[:slots]] * ((len(words) - len(values)) // slots)
     principal = principal_directions(jnp.concatenate([values, *copies]), words, k, size, tolerance)
     coordinates = inner(values, principal.basis)

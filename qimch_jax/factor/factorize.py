@@ -13,10 +13,10 @@ from qimch_jax.factor.averaging import find_basis
 from qimch_jax.factor.beside import search_beside
 from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, in_use, put_first
-from qimch_jax.factor.weights import Weighing, find_weights
+from qimch_jax.factor.signs import clip_to_data
+from qimch_jax.factor.weights import Weighing, find_weights, find_weights_in_hull
 from qimch_jax.faults.screen import Faults
 from qimch_jax.hull.methods import Method, Tuned
-from qimch_jax.hull.observed import is_inexact
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, crop_solution, make_task, restate, run_task
 from qimch_jax.linalg.products import arange
@@ -37,7 +37,8 @@ class Factorization:
 
     Attributes:
         basis: (k, m), the components, or endmembers. A row whose anchor is -1 is either a known
-            component, or is not needed and is zero.
+            component, or is not needed and is zero. If X has no negative entry, nor has any
+            component that was found in it.
         weights: (n, k), the non-negative weights, or abundances. If X has shape (..., m), they have
             shape (..., k).
         anchors: int32[k], the number of the row of X, or of Y, from which each component came.
@@ -105,8 +106,8 @@ def factorize(
             columns, and keep them out of the basis. This reads X once more. If the screen finds
             anything, the status is not `CERTIFIED`.
         average: whether to replace each anchor by the mean of the rows near it, to reduce noise.
-            The radius is chosen from the data, for each anchor. If k anchors fit X exactly, they
-            are not averaged.
+            The radius is chosen from the data, for each anchor. If k anchors fit X to within the
+            method's tolerance, they are not averaged.
         sum_to_one: whether each row's weights must sum to one. The anchors are then vertices of
             the convex hull, as in `solve`.
         progress: whether to show a progress bar while a matrix streams, as in `solve`.
@@ -117,7 +118,7 @@ def factorize(
     known = as_known(known, k)
     supplied = 0 if known is None else len(known)
     options = method, where, missing, sum_to_one, progress, robust
-    task = make_task(key, X, Y, k, *options, supplied=supplied)
+    task = make_task(key, X, Y, k, *options, supplied=supplied, unchanged=True)
     k, matrix, pool = int(k), task.observed, matrix_of(task.X)
     origins = pool.origins if isinstance(pool, Padded) else None
     held = None if known is None else in_columns_of(pool, known, task.layout[-1], missing, origins)
@@ -127,7 +128,7 @@ def factorize(
     )
     basis = basis.astype(matrix.dtype)
     if sum_to_one:
-        fit = _weigh_in_hull(matrix, basis, in_use(solution.anchors, held))
+        fit = find_weights_in_hull(matrix, basis, in_use(solution.anchors, held))
     else:
         fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
     result = _report(solution, basis, fit, task.faults, own=task.Y is None)
@@ -155,23 +156,24 @@ def _find_components(
         solution = crop_solution(solution, k)
 
     X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
-    anchors, pool = solution.anchors, X if Y is None else Y
-    # The published methods stay as published, and certified anchors explain everything.
-    exchanges = is_inexact(solution.status) if isinstance(task.method, Tuned) else None
-    if not rows_only and (average or exchanges is not None):
+    anchors = solution.anchors
+    exchanges = isinstance(task.method, Tuned)  # the published methods stay as published
+    if not rows_only and (average or exchanges):
         supplied = None if known is None else (known, count)
-        arguments = task.key, X, anchors, present, transform, exchanges, supplied
-        basis, anchors = drive(find_basis, *arguments, average=average)
+        arguments = task.key, X, anchors, present, transform, solution.status, supplied
+        options = {"exchanges": exchanges, "average": average, "tolerance": task.tolerance}
+        basis, anchors, vertices = drive(find_basis, *arguments, **options)
     else:
         if known is not None:
             anchors = drive(complete_basis, task.key, X, Y, anchors, known, count, transform)[0]
-        basis = put_first(known, execute(_take, pool, anchors))
+        pool = Y if Y is not None else task.whole if rows_only else X
+        basis = vertices = put_first(known, execute(_take, pool, anchors))
     if not rows_only and not average and task.faults is not None:
-        own = execute(_own_rows, task.whole, anchors, basis, _mended(task.faults, anchors))
-        basis = put_first(known, own)
+        basis = execute(_own_rows, task.whole, anchors, basis, _mended(task.faults, anchors))
+    if Y is None:
+        basis = put_first(known, drive(clip_to_data, task.observed, anchors, basis))
     if known is not None:
-        rows = put_first(known, execute(_take, pool, anchors))
-        solution = restate(task, solution, rows, in_use(anchors, known), transform)
+        solution = restate(task, solution, vertices, in_use(anchors, known), transform)
     return dataclasses.replace(solution, anchors=anchors), basis
 
 
@@ -189,15 +191,6 @@ def _mended(faults: Faults, anchors: Array) -> Array:
 def _own_rows(matrix: Matrix, anchors: Array, screened: Array, mended: Array) -> Array:
     """The anchors as X has them, noisy columns and all, unless they had faulty entries."""
     return jnp.where(mended[:, None], screened, matrix.take(anchors))
-
-
-def _weigh_in_hull(matrix: Matrix, basis: Array, used: Array) -> Weighing:
-    """A zero row would be the origin, so an empty slot holds a copy of the first component."""
-    filled = jnp.where(used[:, None], basis, basis[:1])
-    fit = find_weights(matrix, filled, sum_to_one=True, residual=True)
-    unused = jnp.expand_dims(~used, range(fit.weights.ndim - 1))
-    spilled = jnp.sum(jnp.where(unused, fit.weights, 0), axis=-1)
-    return fit._replace(weights=jnp.where(unused, 0, fit.weights.at[..., 0].add(spilled)))
 
 
 @stage("own")

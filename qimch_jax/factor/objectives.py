@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.factor.weights import weigh
+from qimch_jax.factor.weights import weigh, weigh_in_hull
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.linalg.subspace import frame_of
@@ -19,6 +19,14 @@ from qimch_jax.matrix.split import Whole
 _INNER_STEPS = 8  # of the weights' update, for each step of the basis
 _FLOOR = 1e-3  # of the mean, added before multiplicative updates, which cannot leave zero
 _LAST_STEPS = 16  # of the multiplicative update, on the final basis
+_NEWTON_STEPS = 8  # for the multiplier that makes a row's weights sum to one
+
+
+class Constraints(NamedTuple):
+    """What a factorisation must satisfy, besides weights ≥ 0."""
+
+    signed: Array  # (m,), the columns in which the basis may be negative
+    vertices: Array | None  # (k,), the components whose weights sum to one, if they must
 
 
 class Loss(Protocol):
@@ -39,11 +47,27 @@ class Loss(Protocol):
         """The loss, to full accuracy."""
 
 
-def log_volume(basis: Array) -> Array:
-    """log det(B Bᵀ + 10⁻⁶ I) for unit rows B. It is largest, near 0, if they are orthogonal."""
-    rays = basis * lax.rsqrt(nonzero(squares(basis)))[:, None]
-    gram = inner(rays, rays) + 1e-6 * jnp.eye(len(basis), dtype=basis.dtype)
+def log_volume(basis: Array, first: Array, vertices: Array | None) -> Array:
+    """log det(B Bᵀ + 10⁻⁶ I).
+
+    For a cone, B has unit rows. For the hull of `vertices` it is centred, and in a unit that gives
+    the `first` basis a norm of one.
+    """
+    if vertices is None:
+        rows = basis * lax.rsqrt(nonzero(squares(basis)))[:, None]
+    else:
+        rows = _centered(basis, vertices) / nonzero(norms(_centered(first, vertices).ravel()))
+    gram = inner(rows, rows) + 1e-6 * jnp.eye(len(basis), dtype=basis.dtype)
     return jnp.linalg.slogdet(gram)[1]
+
+
+def _centered(basis: Array, used: Array) -> Array:
+    return hide(used, basis - _mean(basis, used)[None, :])
+
+
+def _mean(basis: Array, used: Array) -> Array:
+    shares = used.astype(basis.dtype)
+    return dot(shares / nonzero(jnp.sum(shares)), basis)
 
 
 class Frobenius(NamedTuple):
@@ -51,7 +75,8 @@ class Frobenius(NamedTuple):
 
     matrix: Matrix
     unit: Array  # the root mean square length of a row
-    first: Array  # the given basis, with unit rows
+    first: Array  # the given basis, with rows of about unit length
+    constraints: Constraints
 
     def start(self, weights: Array) -> tuple[Any, Any]:
         k = len(self.first)
@@ -64,22 +89,11 @@ class Frobenius(NamedTuple):
         mean = jnp.mean(self.first, axis=0, keepdims=True)
         scale = 0.1 * jnp.sqrt(jnp.mean((self.first - mean) ** 2) + 1e-4 / self.first.shape[1])
         moved = self.first + dot(mixing, self.first - mean) / len(mixing) ** 0.5 + scale * entries
-        moved = jnp.where(jnp.all(self.first >= 0) & (moved < 0), 0, moved)
+        moved = jnp.where(~self.constraints.signed[None, :] & (moved < 0), 0, moved)
         return hide_columns(self.matrix.column_mask, hide(squares(self.first) > 0, moved))
 
     def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
-        gram, products = inner(basis, basis), self._filled(state[0], basis).project(basis)
-        products /= self.unit
-        values, vectors = eigh(gram + jnp.diag((squares(basis) == 0).astype(gram.dtype)))
-        penalty = jnp.exp(jnp.mean(jnp.log(jnp.maximum(values, 1e-6))))
-        inverse = inner(vectors / (values + penalty)[None, :], vectors)
-
-        def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights, dual = state
-            free = dot(products + penalty * (weights - dual), inverse) + dual
-            return jnp.maximum(free, 0), jnp.minimum(free, 0)
-
-        state = fori_loop(0, _INNER_STEPS, step, state)
+        state = self._update(state, basis)
         rows = self.matrix.shape[0]
         second = self.matrix.split.total(einsum("ik,il->kl", state[0], state[0])) / rows
         cross = self._filled(state[0], basis).combine(state[0] / rows) / self.unit
@@ -94,6 +108,36 @@ class Frobenius(NamedTuple):
 
         return state, model
 
+    def _update(self, state: Any, basis: Array) -> tuple[Array, Array]:
+        vertices, centre = self.constraints.vertices, jnp.zeros_like(basis[0])
+        idle = squares(basis) == 0 if vertices is None else ~vertices
+        if vertices is not None:  # a hull's weights are the same about any origin
+            centre = _mean(basis, vertices)
+        rows = hide(~idle, basis - centre[None, :])
+        products = self._filled(state[0], basis).project(rows) / self.unit
+        products = hide(self.matrix.mask, products - dot(rows, centre)[None, :])
+
+        gram, ones = inner(rows, rows), (~idle).astype(basis.dtype)
+        size = nonzero(jnp.trace(gram) / nonzero(jnp.sum(ones)))
+        if vertices is not None:  # constant where weights sum to one, and it fills the null space
+            gram += size * jnp.outer(ones, ones) / len(ones)
+        values, vectors = eigh(gram + size * jnp.diag(1 - ones))
+        penalty = jnp.exp(jnp.mean(jnp.log(jnp.maximum(values, 1e-6 * size))))
+        inverse = inner(vectors / (values + penalty)[None, :], vectors)
+
+        def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            weights, dual = state
+            free = dot(products + penalty * (weights - dual), inverse)
+            if vertices is not None:  # `ones` is an eigenvector, so this is the constrained optimum
+                lack = hide(self.matrix.mask, 1 - dot(free, ones)) / nonzero(jnp.sum(ones))
+                free += lack[:, None] * ones[None, :]
+            return jnp.maximum(free + dual, 0), jnp.minimum(free + dual, 0)
+
+        weights, dual = fori_loop(0, _INNER_STEPS, step, state)
+        return (
+            weights if vertices is None else weights / nonzero(dot(weights, ones))[:, None]
+        ), dual
+
     def _filled(self, weights: Array, basis: Array) -> Matrix:
         """X with the current fit in its gaps. Its loss majorises that of the observed entries."""
         if not isinstance(self.matrix, Gapped):
@@ -101,7 +145,11 @@ class Frobenius(NamedTuple):
         return Filled(self.matrix, weights * self.unit, Whole(basis))
 
     def finish(self, state: Any, basis: Array) -> Array:
-        return weigh(self.matrix, basis, False, False).weights.reshape(state[0].shape) / self.unit
+        if (vertices := self.constraints.vertices) is None:
+            fit = weigh(self.matrix, basis * self.unit, False, False)
+        else:
+            fit = weigh_in_hull(self.matrix, basis * self.unit, vertices)
+        return fit.weights.reshape(state[0].shape)
 
     def value(self, weights: Array, basis: Array) -> Array:
         return squared_residual(self.matrix, self.unit, weights, basis)
@@ -138,6 +186,7 @@ class KullbackLeibler(NamedTuple):
     matrix: Matrix
     unit: Array
     first: Array
+    constraints: Constraints
 
     def start(self, weights: Array) -> tuple[Any, Any]:
         mean = self.matrix.split.total(jnp.sum(weights)) / (self.matrix.shape[0] * len(self.first))
@@ -164,7 +213,10 @@ class KullbackLeibler(NamedTuple):
 
     def _update(self, weights: Array, basis: Array) -> Array:
         ratios = self.matrix.divided(weights * self.unit, basis)[0]
-        return weights * ratios.project(basis) / nonzero(self._row_sums(basis))
+        counts, sums = weights * ratios.project(basis), self._row_sums(basis)
+        if self.constraints.vertices is None:
+            return counts / nonzero(sums)
+        return hide(self.matrix.mask, _on_simplex(counts, sums, self.constraints.vertices))
 
     def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
         weights = self._update(state, basis)
@@ -189,6 +241,27 @@ class KullbackLeibler(NamedTuple):
             jnp.stack([jnp.sum(sums), jnp.sum(weights * self._row_sums(basis))])
         )
         return (logs + fitted) / nonzero(total) - 1
+
+
+def _on_simplex(counts: Array, sums: Array, used: Array) -> Array:
+    """For each row, the `used` weights with a sum of one that minimise Σ sums · w − counts · log w.
+
+    They are counts / (sums + λ). The reciprocal of their sum is nearly linear in λ, and Newton's
+    method finds its root from below.
+    """
+    counts = jnp.where(used[None, :], counts + 1e-12, 0)
+    sums = jnp.where(used[None, :], sums, jnp.max(sums))
+    sums -= jnp.min(sums, axis=1, keepdims=True)
+
+    def step(_: Array, multiplier: Array) -> Array:
+        shares = counts / (sums + multiplier)
+        total = jnp.sum(shares, axis=1, keepdims=True)
+        slope = jnp.sum(shares / (sums + multiplier), axis=1, keepdims=True)
+        return multiplier + total * (total - 1) / nonzero(slope)
+
+    start = nonzero(jnp.max(counts - sums, axis=1, keepdims=True))
+    shares = counts / (sums + fori_loop(0, _NEWTON_STEPS, step, start))
+    return shares / nonzero(jnp.sum(shares, axis=1, keepdims=True))
 
 
 def _sum_along_rows(basis: Array, block: Array, seen: Array) -> tuple[Array, None]:

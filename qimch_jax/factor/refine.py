@@ -14,6 +14,7 @@ from qimch_jax.factor.descent import Descent, check_optimizer, descend, start_de
 from qimch_jax.factor.factorize import Factorization
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, match_rows, put_first
 from qimch_jax.factor.objectives import (
+    Constraints,
     Frobenius,
     KullbackLeibler,
     Loss,
@@ -22,9 +23,10 @@ from qimch_jax.factor.objectives import (
     row_unit,
     squared_misfits,
 )
-from qimch_jax.factor.weights import with_basis
+from qimch_jax.factor.signs import signed_columns
+from qimch_jax.factor.weights import find_weights_in_hull, with_basis
 from qimch_jax.hull.solution import Status
-from qimch_jax.linalg.products import count, finite, nonzero, normalize, norms
+from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import choose, is_traced
 from qimch_jax.matrix.base import Matrix, hide
@@ -63,6 +65,7 @@ def refine(
     known: Any = None,
     where: Any = None,
     missing: Any = None,
+    sum_to_one: bool = False,
 ) -> Factorization:
     """Improve a factorisation by local optimisation, letting the basis leave the rows of X.
 
@@ -71,13 +74,15 @@ def refine(
     weights for the current basis, and then lets the optimiser update the basis. If the objective
     is no lower at the end, the starting basis and weights are returned.
 
+    The basis is kept non-negative, unless the start has negative entries that X bears out. Those
+    that are only noise about zero, as in baseline-corrected spectra, are set to zero first.
+
     The rows in `factorization.outliers` are left out of the loss, unless they are more than nine
     tenths of all rows. No gradient flows through this function.
 
     Args:
         X: the matrix that was factored. It must be in memory or on devices, not on disk.
-        factorization: the starting point, as returned by `factorize`. If its basis has no negative
-            entry, the refined basis has none either.
+        factorization: the starting point, as returned by `factorize`.
         optimizer: an optax optimiser for the basis. The default is Adam, with a learning rate that
             decays from 0.03 on a cosine schedule.
         loss: "frobenius" for `‖X − weights @ basis‖_F² / ‖X‖_F²`, or "kl" for the generalised
@@ -92,11 +97,13 @@ def refine(
             row at the smallest angle from it. They come first in the result, with anchor -1.
         where: the mask that was given to `factorize`. The loss is taken over observed entries.
         missing: the value that marks an unobserved entry of X, as in `solve`.
+        sum_to_one: whether each row's weights must sum to one. The start's weights are then fitted
+            again under that constraint, and B in the objective is the basis less its mean row.
 
     Returns:
         A `Factorization` with the same `outliers` and, apart from any change that `known` makes,
         the same `anchors`. Its `residual` is the relative Frobenius error of all rows, whichever
-        loss was used. Its weights are non-negative, but need not sum to one.
+        loss was used.
     """
     if not isinstance(factorization, Factorization):
         raise TypeError(
@@ -122,6 +129,10 @@ def refine(
         if loss == "kl" and not is_traced(held) and np.any(np.asarray(held) < 0):
             raise ValueError("loss='kl' needs known ≥ 0, but it has negative entries.")
         basis, weights, anchors, status = _begin_with(held, basis, weights, anchors, status)
+    vertices = None
+    if sum_to_one:  # a zero row with an anchor is a vertex at the origin
+        vertices = (jnp.asarray(anchors) >= 0) | jnp.any(basis != 0, axis=1)
+        weights = find_weights_in_hull(matrix, basis, vertices).weights
 
     found = execute(
         _refine,
@@ -130,6 +141,7 @@ def refine(
         weights,
         _outliers(factorization, matrix),
         status,
+        vertices,
         per_row=_Refined(False, True, True, False, False, False),  # type: ignore[arg-type]
         optimizer=optimizer,
         loss=loss,
@@ -197,6 +209,7 @@ def _refine(
     given_weights: Array,
     outliers: Array | None,
     status: Array,
+    vertices: Array | None,
     optimizer: optax.GradientTransformation | optax.MultiSteps,
     loss: str,
     volume: float,
@@ -209,11 +222,18 @@ def _refine(
     flat = given_weights.reshape(-1, len(given_basis))
     given_weights = hide(whole.mask, lax.dynamic_slice_in_dim(flat, mine, matrix.local_rows))
 
+    signed = agree(signed_columns(matrix, hide(matrix.mask, given_weights), given_basis))
+    constraints = Constraints(signed, vertices)
+    clipped = ~signed[None, :] & (given_basis < 0) & (arange(len(given_basis)) >= held)[:, None]
+    given_basis = jnp.where(clipped, 0, given_basis)
+
     unit = row_unit(matrix)
     first, lengths = normalize(given_basis)
+    if vertices is not None:  # one scale for all rows, which leaves the weights as they are
+        first, lengths = given_basis / unit, jnp.full_like(lengths, unit)
     all_weights = given_weights * (lengths / unit)[None, :]
     weights = hide(matrix.mask, all_weights)
-    problem: Loss = _LOSSES[loss](matrix, unit, first)
+    problem: Loss = _LOSSES[loss](matrix, unit, first, constraints)
 
     def basis_of(parameters: Any) -> Array:
         return jnp.concatenate([first[:held], problem.basis(parameters)[held:]])
@@ -230,7 +250,9 @@ def _refine(
         )
 
     def penalty(basis: Array) -> Array | float:
-        return volume * _VOLUME_WEIGHT * noise * log_volume(basis) if volume else 0.0
+        return (
+            volume * _VOLUME_WEIGHT * noise * log_volume(basis, first, vertices) if volume else 0.0
+        )
 
     def step(_: Array, carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
         descent, state = carry
@@ -248,7 +270,7 @@ def _refine(
 
     descent, state = fori_loop(0, steps, step, (start_descent(optimizer, parameters), state))
     basis = basis_of(descent.parameters)
-    everyone: Loss = _LOSSES[loss](whole, unit, first)
+    everyone: Loss = _LOSSES[loss](whole, unit, first, constraints)
     if outliers is not None:  # their weights start from the given ones
         assert matrix.mask is not None
         state = choose(matrix.mask[:, None], state, everyone.start(all_weights)[1])
@@ -268,7 +290,9 @@ def _refine(
     polished = basis * lengths[:, None], found * (unit / nonzero(lengths))[None, :]
     basis, found = choose(better, polished, (given_basis, given_weights))
     # A certificate was for the anchors, not for a basis that has left them.
-    status = jnp.where(better, jnp.maximum(status, Status.APPROXIMATE.value), status)
+    status = jnp.where(
+        better | jnp.any(clipped), jnp.maximum(status, Status.APPROXIMATE.value), status
+    )
     status = jnp.where(negative | ~jnp.isfinite(residual), Status.NONFINITE.value, status)
     leading = matrix.layout[:-1]
     distances = (size * jnp.sqrt(misfits)).reshape(leading)

@@ -12,7 +12,7 @@ from qimch_jax.factor.derivative import attach_derivative
 from qimch_jax.factor.fitting import RowFit, fit_rows
 from qimch_jax.factor.graded import has_faint_directions, refit_if_graded
 from qimch_jax.linalg.observed import grams
-from qimch_jax.linalg.products import finite, inner, nonzero, normalize, norms, peak
+from qimch_jax.linalg.products import argmax, finite, inner, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.loops import constant, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
@@ -131,6 +131,20 @@ def find_weights(matrix: Matrix, basis: Array, sum_to_one: bool, *, residual: bo
     """`weights`, for checked arguments. The residual costs a second product with the matrix."""
     options = {"sum_to_one": bool(sum_to_one), "residual": residual, "may_refit": True}
     return drive(weigh, matrix, basis, per_row=_PER_ROW, **options)
+
+
+def find_weights_in_hull(matrix: Matrix, basis: Array, used: Array) -> Weighing:
+    """`find_weights` with a sum of one, which is shared among the `used` rows alone."""
+    return drive(weigh_in_hull, matrix, basis, used, per_row=_PER_ROW, may_refit=True)
+
+
+def weigh_in_hull(matrix: Matrix, basis: Array, used: Array, may_refit: bool = False) -> Weighing:
+    """A zero row would be the origin, so an empty slot holds a copy of the first component."""
+    first = argmax(used)
+    fit = weigh(matrix, jnp.where(used[:, None], basis, basis[first][None]), True, True, may_refit)
+    unused = jnp.expand_dims(~used, range(fit.weights.ndim - 1))
+    spilled = jnp.sum(jnp.where(unused, fit.weights, 0), axis=-1)
+    return fit._replace(weights=jnp.where(unused, 0, fit.weights.at[..., first].add(spilled)))
 
 
 def weigh(

@@ -59,6 +59,10 @@ class Task(NamedTuple):
     whole: Matrix  # X before the screen
     faults: Faults | None  # if X was screened
 
+    @property
+    def tolerance(self) -> float:
+        return getattr(self.method, "tolerance", None) or default_tolerance(self.X.dtype)
+
 
 class _Refill(NamedTuple):
     solution: Solution
@@ -80,12 +84,14 @@ def make_task(
     robust: bool = False,
     at_most: bool = False,
     supplied: int = 0,
+    unchanged: bool = False,
 ) -> Task:
     """Check the arguments of `solve`; then pad X, fill its gaps and screen it, as they require.
 
     With `at_most`, k is only an upper bound that may be far too high, and is lowered to the number
     of rows. `supplied` is the number of known components among the k. They need no row, so k may
-    exceed the number of rows by that many, and the task's own k is then lowered too.
+    exceed the number of rows by that many, and the task's own k is then lowered too. With
+    `unchanged`, the rows of a Y that is X are judged as they stand, not as the screen mends them.
     """
     key, settings = check_key(key), as_method(method)
     source = as_source("X", X, where, missing, progress)
@@ -94,6 +100,8 @@ def make_task(
     hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
     is_own = Y is None or (Y is X and not hides_rows_only)
     library = None if is_own else as_source("Y", Y, progress=progress)
+    if is_own and Y is X and unchanged and robust and not isinstance(matrix_of(source), Gapped):
+        library = source
     rows = (source if library is None else library).shape[0]
     if at_most or (supplied and k - supplied <= rows):
         k = min(k, rows)
@@ -199,9 +207,8 @@ def _without_certificate(solution: Solution, clean: Array) -> Solution:
 
 def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:
     X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
-    tolerance = getattr(task.method, "tolerance", None) or default_tolerance(X.dtype)
     arguments = _observed(task), X, Y, solution, task.evidence, transform.scale
-    return drive(recheck, *arguments, tolerance=tolerance, convex=task.convex)
+    return drive(recheck, *arguments, tolerance=task.tolerance, convex=task.convex)
 
 
 def restate(
@@ -214,10 +221,9 @@ def restate(
     certified = NO
     if isinstance(task.method, Verified):
         X = matrix_of(task.X)
-        tolerance = task.method.tolerance or default_tolerance(X.dtype)
         clean = YES if task.faults is None else task.faults.clean
         arguments = task.key, X, _observed(task), _images(rows, used, transform), transform, clean
-        certified = drive(_certify, *arguments, tolerance=tolerance, convex=task.convex)
+        certified = drive(_certify, *arguments, tolerance=task.tolerance, convex=task.convex)
     return _with_certificate(solution, certified)
 
 

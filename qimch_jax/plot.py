@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from qimch_jax.containers.unpack import Contents, densify, is_sparse, unpack
+from qimch_jax.containers.contents import Contents, densify, is_sparse
+from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.extras import require
 from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.reader import Reader
@@ -150,7 +151,7 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
         labels: a name for each of the k components. By default they are numbered.
         ax: the matplotlib axes to draw on. By default a new figure is made.
     """
-    basis, rows = _values("basis", basis), _spaced_rows(unpack("X", X))
+    basis, rows = _values("basis", in_order_of(X, "basis", basis)), _spaced_rows(unpack("X", X))
     if basis.ndim != 2 or rows.shape[1] != basis.shape[1]:
         raise ValueError(f"basis must have shape (k, {rows.shape[1]}), got {basis.shape}.")
     shown = np.isfinite(basis).all(axis=0)

@@ -10,7 +10,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from qimch_jax.containers.unpack import Contents, check_known, unpack
+from qimch_jax.containers.contents import Contents
+from qimch_jax.containers.labels import Labels
+from qimch_jax.containers.unpack import check_known, unpack
 from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
 from qimch_jax.factor.factorize import Factorization, factorize
@@ -86,6 +88,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     robust: bool = True
     known: Any = None
     _n_known: int = 0
+    _labels: tuple[Any, ...] = ()  # of the columns; a plain tuple, so that pickles name no class
 
     def __init__(
         self,
@@ -124,7 +127,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         options |= {"where": where, "missing": self.missing, "robust": self.robust}
         with jax.enable_x64(dtype == np.float64):
             key = jax.random.key(seed)
-            known = as_known(self.known, MAX_ANCHORS)
+            known = as_known(self.known, MAX_ANCHORS, contents)
             held = 0 if known is None else len(known)
 
             def factor(k: int, known: jax.Array | None) -> Factorization:
@@ -207,7 +210,10 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if contents.data.dtype == np.float16:  # which has rounded any marker that it holds
             with np.errstate(over="ignore"):
                 markers = tuple(float(np.float16(v)) for v in markers + check_markers(self.missing))
-        return contents._replace(data=data, markers=markers)
+        contents = contents._replace(data=data, markers=markers)
+        if reset:  # scikit-learn checks only the labels of frames, and only if they are text
+            self._labels = tuple(contents.axes.column_labels or ())
+        return contents.in_order_of("X", Labels(*self._labels) if self._labels else None)
 
 
 def _check_components(n_components: Any, held: int, rows: int) -> int:

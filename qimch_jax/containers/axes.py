@@ -1,4 +1,4 @@
-"""Which of an array's named axes holds the columns, and masks that follow it."""
+"""The names and labels of a container's axes, and what follows them: columns, masks and bases."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from qimch_jax.containers.labels import Labels, labels_of, order_of
 
 _SPECTRAL = {"band", "bands", "wavelength", "wavelengths", "wavenumber", "wavenumbers", "wl"}
 _SPATIAL = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing"}
@@ -16,6 +18,7 @@ class Axes(NamedTuple):
 
     names: tuple[Any, ...] = ()
     columns: int = -1
+    labels: tuple[Labels | None, ...] = ()
 
     @classmethod
     def named(cls, name: str, names: Sequence[Any]) -> "Axes":
@@ -32,15 +35,25 @@ class Axes(NamedTuple):
             )
         return cls(names, -1 if found in ([], [len(names) - 1]) else found[0])
 
+    @property
+    def column_labels(self) -> Labels | None:
+        return self.labels[self.columns] if self.labels else None
+
     def align(self, where: Any) -> Any:
         """A mask for the caller's container, as a mask for the array with its columns last."""
-        if where is None or not self.names:
+        if where is None:
             return where
-        own = getattr(where, "dims", None)
-        if own is not None and {*own} <= {*self.names}:  # xarray's, which broadcasts by name
+        labels, own = labels_of(where), getattr(where, "dims", None)
+        if labels and own is not None and {*own} <= {*self.names}:  # xarray broadcasts by name
             order = [own.index(axis) for axis in self.names if axis in own]
             absent = [i for i, axis in enumerate(self.names) if axis not in own]
             where = np.expand_dims(np.transpose(np.asarray(where), order), absent)
+            labels = tuple(labels[own.index(a)] if a in own else None for a in self.names)
+        for axis, (given, wanted) in enumerate(zip(labels, self.labels, strict=False)):
+            if given is None or wanted is None or len(given.values) == 1 < len(wanted.values):
+                continue
+            if (places := order_of("where", given, wanted)) is not None:
+                where = np.take(np.asarray(where), places, axis)
         if self.columns == -1 or np.ndim(where) != len(self.names):
             return where
         return (jnp if isinstance(where, Array) else np).moveaxis(where, self.columns, -1)

@@ -22,8 +22,6 @@ def chunk_edges(data: Any) -> list[np.ndarray] | None:
 
 def _declared(data: Any) -> Any:
     """For each axis, one size (h5py, zarr, netCDF) or the size of each chunk (dask)."""
-    if hasattr(type(data), "chunking"):
-        return data.chunking()
     sizes = getattr(data, "chunks", None)
     encoding = getattr(data, "encoding", None)
     if sizes is None and isinstance(encoding, dict):  # xarray's, for a variable without dask

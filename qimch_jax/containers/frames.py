@@ -1,4 +1,4 @@
-"""Numbers from data frames and from arrays of objects. None and `pandas.NA` are declared gaps."""
+"""Numbers from data frames and from arrays of objects. Null, None and NA are declared gaps."""
 
 import numbers
 from decimal import Decimal
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 
-def from_frame(name: str, frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
+def from_pandas(name: str, frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
     """The values of a data frame or a series, and where they are observed if not everywhere."""
     kinds = [frame.dtype] if frame.ndim == 1 else list(frame.dtypes)
     if all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in kinds):
@@ -31,6 +31,32 @@ def _from_column(name: str, label: Any, column: Any) -> tuple[np.ndarray, np.nda
         f"column {label!r} of {name}", column.astype(object).to_numpy(), None, remedy
     )
     return values, np.ones(len(column), bool) if mask is None else mask
+
+
+def from_arrow(name: str, frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """`from_pandas`, for polars and for Arrow."""
+    if not hasattr(frame, "columns"):
+        values, seen = _from_arrow_column(name, frame)
+    else:
+        labels = getattr(frame, "column_names", None) or frame.columns
+        columns = frame.get_columns() if hasattr(frame, "get_columns") else frame.columns
+        parts = [
+            _from_arrow_column(f"column {label!r} of {name}", column)
+            for label, column in zip(labels, columns, strict=True)
+        ]
+        if not parts:
+            return np.empty((len(frame), 0)), None
+        values, seen = (np.column_stack(part) for part in zip(*parts, strict=True))
+    return values, None if seen.all() else seen
+
+
+def _from_arrow_column(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
+    values = np.asarray(column)
+    if values.dtype.kind not in "biuf":
+        objects = values.astype(object if values.dtype.kind == "O" else str).astype(object)
+        values = from_objects(name, objects, None, "drop it, or convert it to float")[0]
+    seen = np.expand_dims(~np.asarray(column.is_null()), tuple(range(1, values.ndim)))
+    return values, np.broadcast_to(seen, values.shape)
 
 
 def from_objects(

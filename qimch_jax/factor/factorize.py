@@ -115,7 +115,7 @@ def factorize(
     Returns:
         A `Factorization` with the basis, the weights, the anchors and measures of the fit.
     """
-    known = as_known(known, k)
+    known = as_known(known, k, X)
     supplied = 0 if known is None else len(known)
     options = method, where, missing, sum_to_one, progress, robust
     task = make_task(key, X, Y, k, *options, supplied=supplied, unchanged=True)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.containers.unpack import unpack
+from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.hull.solution import Status
 from qimch_jax.linalg.products import arange, argmax, finite, inner, median, normalize, norms
 from qimch_jax.linalg.subspace import reject, span_of_rays
@@ -25,11 +25,11 @@ _MISMATCH, _BEYOND_NOISE = 0.17, 3.0
 _NEIGHBOURS = 8  # sampled rows that are averaged for each known one, in `are_present`
 
 
-def as_known(known: Any, k: int) -> Array | None:
-    """`known` as (j, m), with NaN in its gaps; None if there are no rows."""
+def as_known(known: Any, k: int, X: Any) -> Array | None:
+    """`known` as (j, m) in the order of X's columns, with NaN in its gaps; None if it is empty."""
     if known is None:
         return None
-    contents = unpack("known", known)
+    contents = unpack("known", in_order_of(X, "known", known))
     shape = tuple(contents.data.shape)
     if shape[:1] == (0,):
         return None

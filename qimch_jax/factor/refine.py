@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 
 from qimch_jax.carries import fori_loop
+from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.factor.descent import Descent, check_optimizer, descend, start_descent
 from qimch_jax.factor.factorize import Factorization
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, match_rows, put_first
@@ -115,7 +116,7 @@ def refine(
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
     optimizer = _default_optimizer(steps) if optimizer is None else check_optimizer(optimizer)
     matrix = matrix_of(as_source("X", X, where, missing)).on_device("refine")
-    matrix, basis = with_basis(matrix, factorization.basis)
+    matrix, basis = with_basis(matrix, in_order_of(X, "basis", factorization.basis))
     weights = jnp.asarray(factorization.weights, matrix.dtype)
     if weights.shape != (*matrix.layout[:-1], len(basis)):
         raise ValueError(
@@ -123,7 +124,7 @@ def refine(
             f"{matrix.layout}; pass the X that was factored."
         )
     anchors, status = factorization.anchors, jnp.asarray(factorization.status, jnp.int32)
-    known = as_known(known, len(basis))
+    known = as_known(known, len(basis), X)
     if known is not None:
         held = in_columns_of(matrix, known, matrix.shape[1], missing)
         if loss == "kl" and not is_traced(held) and np.any(np.asarray(held) < 0):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.containers.unpack import unpack
+from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.factor.derivative import attach_derivative
 from qimch_jax.factor.fitting import RowFit, fit_rows
 from qimch_jax.factor.graded import has_faint_directions, refit_if_graded
@@ -82,6 +82,7 @@ def weights(
         ValueError: if the shapes do not fit. Outside `jit`, also if X or the basis holds NaN or inf
             that is not masked, or if the basis holds a non-zero `missing` value.
     """
+    basis = in_order_of(X, "basis", basis)
     X, where, single = _with_rows(X, where)
     matrix = matrix_of(as_source("X", X, where, missing, progress))
     matrix, basis = with_basis(matrix, basis)

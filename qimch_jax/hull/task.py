@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.buckets import bucket_slots
+from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.faults.screen import Faults, screen
 from qimch_jax.faults.warn import warn_of_fill
 from qimch_jax.hull.convex import is_faithful
@@ -99,7 +100,7 @@ def make_task(
     # Rows that `where` hides from X can still be chosen from Y. Unobserved entries cannot.
     hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
     is_own = Y is None or (Y is X and not hides_rows_only)
-    library = None if is_own else as_source("Y", Y, progress=progress)
+    library = None if is_own else as_source("Y", in_order_of(X, "Y", Y), progress=progress)
     if is_own and Y is X and unchanged and robust and not isinstance(matrix_of(source), Gapped):
         library = source
     rows = (source if library is None else library).shape[0]

@@ -10,7 +10,8 @@ from jax import Array
 from jax.sharding import AxisType, NamedSharding
 
 from qimch_jax.backend import tuning
-from qimch_jax.containers.unpack import Contents, densify, is_sparse, unpack
+from qimch_jax.containers.contents import Contents, densify, is_sparse
+from qimch_jax.containers.unpack import unpack
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, working_dtype
 from qimch_jax.matrix.checks import check_layout

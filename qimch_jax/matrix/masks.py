@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from qimch_jax.containers.unpack import from_dlpack
 from qimch_jax.linalg.products import count, dot
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
@@ -44,6 +45,7 @@ def sort_mask(where: Any, layout: tuple[int, ...]) -> Masks:
         return Masks()
     if isinstance(where, list | tuple) and is_traced(where):
         where = jnp.asarray(where)
+    where = where if hasattr(where, "is_null") else from_dlpack("where", where)
     mask = where if isinstance(where, Array) else np.asarray(np.ma.filled(where, False))
     if mask.dtype != bool:
         raise TypeError(

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from qimch_jax.containers.lazy import fetch
+
 Read = Callable[[int, np.ndarray, np.ndarray | None], None]
 # Takes the values of some rows, as stored, and their row numbers.
 Check = Callable[[np.ndarray, np.ndarray], None]
@@ -93,9 +95,10 @@ class Reader:
             done += size
 
     def _slice(self, key: tuple[Any, ...]) -> np.ndarray:
-        block = self.data[key]
+        block = fetch(self.data, key)
         if np.ma.is_masked(block):
-            raise ValueError(f"its slices have masks; load it first, with {self.name}[:].")
+            loader = ".compute()" if hasattr(self.data, "compute") else "[:]"
+            raise ValueError(f"its slices have masks; load it first, with {self.name}{loader}.")
         return np.asarray(block)
 
     @contextmanager
@@ -131,7 +134,9 @@ class Reader:
 def find_mapping(data: Any) -> np.memmap | None:
     """The memory map of which `data` is a view, if any."""
     while isinstance(data, np.ndarray):
-        if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
+        # A subclass may answer `base` with a new view of itself, as `spectral`'s images do.
+        base = np.ndarray.base.__get__(data)
+        if isinstance(data, np.memmap) and isinstance(base, mmap.mmap):
             return data
-        data = data.base
+        data = base
     return None

@@ -200,6 +200,7 @@ def as_source(
         source = data.narrowed() if isinstance(data, Index) and not has_float64() else data
     else:
         contents = unpack(name, data)
+        markers = contents.as_markers(markers)
         known = tuple(float(marker) for marker in markers if not is_traced(marker))
         source = as_matrix(name, contents._replace(markers=contents.markers + known), progress)
         where, markers = contents.axes.align(where), markers + contents.markers

@@ -236,3 +236,18 @@ def test_clustering_of_cones():
         assert sorted(np.bincount(result.anchor_labels)) == [2, 3, 5]
     with pytest.raises(ValueError, match="num_cones=4"):
         models.cluster_cones(KEY, weights, 3, 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_shares", [False, True])
+def test_more_steps_do_not_ruin_the_topics_of_very_short_documents(as_shares):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        truth = rng.dirichlet(np.full(250, 0.05), 5)
+        counts = rng.poisson(3 * rng.dirichlet(np.full(5, 0.1), 1000) @ truth).astype(np.float32)
+        counts /= np.maximum(counts.sum(axis=1, keepdims=True), 1) if as_shares else 1
+        few, many = (
+            spectral_angle(models.topics(KEY, counts, 5, steps=steps).topics, truth)
+            for steps in (30, 300)
+        )
+        assert many < few + 2 and few < 18

@@ -21,6 +21,9 @@ from qimch_jax.models.anchored import distributions, inverse_root
 from qimch_jax.models.cooccurrence import Corpus
 
 _SWEEPS, _FIRST_SWEEPS = 2, 10  # over all topics, for each product with the counts
+# Added to each word's total. In short documents a few rare words can occur only with each other,
+# and without it they would weigh as much as a whole topic, and draw one to themselves.
+_PRIOR_TOKENS = 3
 
 
 class _Fit(NamedTuple):
@@ -37,6 +40,7 @@ def sharpen(corpus: Corpus, totals: Array, topics: Array, steps: int) -> tuple[A
     """
     matrix, total = corpus.matrix, corpus.matrix.split.total
     rows = (corpus.to_tokens * inverse_root(corpus.lengths))[:, 0]
+    totals = jnp.where(totals > 0, totals + _PRIOR_TOKENS, 0)
     columns = inverse_root(totals)
     energy, noise = (
         jnp.sum(values.combine(rows[:, None] ** 2)[0] * columns**2)

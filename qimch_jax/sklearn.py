@@ -15,13 +15,13 @@ from qimch_jax.containers.labels import Labels
 from qimch_jax.containers.unpack import check_known, unpack
 from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
-from qimch_jax.factor.factorize import Factorization, factorize
+from qimch_jax.factor.factorize import Factorization, factor_task
 from qimch_jax.factor.known import as_known
-from qimch_jax.factor.weights import weights
+from qimch_jax.factor.weights import find_weights, weights, with_basis
 from qimch_jax.faults.warn import FillWarning
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
-from qimch_jax.hull.task import MAX_ANCHORS
+from qimch_jax.hull.task import MAX_ANCHORS, make_task
 from qimch_jax.linalg.products import norms
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import check_count
@@ -57,9 +57,9 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     float32, with a warning, and the results are cast back.
 
     Args:
-        n_components: the largest number of components, including the `known` ones. With "auto" it
-            is estimated by `choose_k`, up to 20, and raised by one for each known component that
-            the data does not seem to contain.
+        n_components: the largest number of components, including the `known` ones. With "auto" or
+            None it is estimated by `choose_k`, up to 20, and raised by one for each known component
+            that the data does not seem to contain.
         method: the method that finds the anchors, as in `solve`.
         average: whether to average the samples near each anchor, as in `factorize`.
         sum_to_one: whether each sample's weights must sum to one. The anchors are then vertices of
@@ -80,6 +80,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         reconstruction_err_: `‖X − W @ components_‖_F` over the observed training entries.
         outliers_: for each training sample, whether it or some of its entries were judged corrupt
             and kept out of the components.
+        n_iter_: the number of passes that the search for the anchors made, at most the method's
+            `max_passes`. It is 1 unless the first pass left something to repair.
         status_: the `Status` of the factorisation.
     """
 
@@ -92,7 +94,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def __init__(
         self,
-        n_components: int | str = "auto",
+        n_components: int | str | None = "auto",
         *,
         method: str | Method = "verified",
         average: bool = True,
@@ -128,12 +130,17 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         with jax.enable_x64(dtype == np.float64):
             key = jax.random.key(seed)
             known = as_known(self.known, MAX_ANCHORS, contents)
-            held = 0 if known is None else len(known)
+            held, passes = 0 if known is None else len(known), 0
 
             def factor(k: int, known: jax.Array | None) -> Factorization:
-                return factorize(key, contents, k, known=known, average=self.average, **options)
+                nonlocal passes
+                supplied = 0 if known is None else len(known)
+                task = make_task(key, contents, None, k, supplied=supplied, **options)
+                result, made = factor_task(task, k, known, bool(self.average))
+                passes = int(made)
+                return result
 
-            if self.n_components == "auto":
+            if self.n_components in (None, "auto"):
                 # A simplex has one more vertex than it has dimensions.
                 most = min(20, rows, columns + bool(self.sum_to_one))
                 with _no_fill_warning():
@@ -151,6 +158,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self._n_known = held
         self.n_components_ = self._n_features_out = len(self.components_)
         self.reconstruction_err_ = float(result.residual) * size
+        self.n_iter_ = passes
         self.status_ = Status(int(result.status))
         return self
 
@@ -168,8 +176,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         check_is_fitted(self)
         contents = self._validate(X, reset=False)
         found = np.zeros((contents.data.shape[0], self.n_components_), contents.data.dtype)
-        used = (self.anchors_ >= 0) | (np.arange(self.n_components_) < self._n_known)
-        gaps = {"where": where, "missing": self.missing}
+        used, gaps = self._used(), {"where": where, "missing": self.missing}
         with jax.enable_x64(found.dtype == np.float64):
             if used.any():
                 basis = self.components_[used]
@@ -178,6 +185,27 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 matrix = matrix_of(as_source("X", contents, **gaps))
                 raise_nonfinite("X", matrix, missing=self.missing)
         return found
+
+    @allow_transfers
+    def score(self, X: Any, y: Any = None, *, where: Any = None) -> float:
+        """Return minus the reconstruction error of X, so that higher is better.
+
+        The error is `‖X − transform(X) @ components_‖_F`, over the observed entries.
+
+        Args:
+            X: the samples, of shape (n_samples, n_features), dense or sparse.
+            y: ignored.
+            where: a boolean mask of the observed samples, features or entries, as in `solve`.
+        """
+        check_is_fitted(self)
+        contents, used = self._validate(X, reset=False), self._used()
+        with jax.enable_x64(contents.data.dtype == np.float64):
+            matrix = matrix_of(as_source("X", contents, where, self.missing))
+            matrix, basis = with_basis(matrix, self.components_[used if used.any() else [0]])
+            errors = find_weights(matrix, basis, self.sum_to_one, residual=True).distances
+            if not np.isfinite(errors).all():
+                raise_nonfinite("X", matrix, missing=self.missing)
+        return -float(scipy.linalg.norm(errors, check_finite=False))
 
     def fit_transform(self, X: Any, y: Any = None, *, where: Any = None) -> np.ndarray:
         """Call `fit` and then `transform` on X, with the same mask `where`, and return W."""
@@ -197,6 +225,9 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         tags.input_tags.allow_nan = any(value != value for value in np.ravel(self.missing))
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _used(self) -> np.ndarray:
+        return (self.anchors_ >= 0) | (np.arange(self.n_components_) < self._n_known)
 
     def _validate(self, X: Any, reset: bool) -> Contents:
         """X as a matrix of floats, with the gaps that it declares."""

@@ -5,7 +5,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
-from benchmarks.problems import K, noisy, standard
+from benchmarks.problems import K, M, distances, noisy, plant, standard
 from qimch_jax.sklearn import AnchorNMF
 
 # Each check has shapes of its own, and compiling for all of them takes several minutes.
@@ -70,3 +70,27 @@ def test_repeated_sparse_entries(dtype):
     error = np.linalg.norm(X - model.inverse_transform(model.transform(twice)))
     assert model.reconstruction_err_ == pytest.approx(error, rel=1e-2)
     np.testing.assert_array_equal(twice.data, parts)
+
+
+def test_none_chooses_the_components_and_the_score_is_minus_the_error():
+    X = noisy(np.random.default_rng(0), standard(0)[0], 0.01)
+    model = AnchorNMF(None, random_state=0).fit(X)
+    assert model.n_components_ == K
+    assert model.score(X) == pytest.approx(-model.reconstruction_err_, rel=1e-3)
+    new, seen = standard(1)[0], np.arange(len(X)) % 3 > 0
+    error = np.linalg.norm(distances(new[seen], model.components_))
+    assert model.score(new, where=seen) == pytest.approx(-error, rel=1e-3)
+    assert AnchorNMF(K - 1, random_state=0).fit(X).score(X) < 2 * model.score(X)
+    with pytest.raises(ValueError, match="NaN"):
+        model.score(np.where(seen[:, None], X, np.nan))
+
+
+def test_iterations_are_the_passes_of_the_search():
+    rng = np.random.default_rng(0)
+    basis = rng.random((K, M))
+    X = plant(rng, basis[3:])[0]
+    X[rng.choice(len(X), 3, replace=False)] = basis[:3]  # too rare for the first sample
+    counts = [
+        AnchorNMF(K, robust=False, random_state=0).fit(A).n_iter_ for A in (standard(0)[0], X)
+    ]
+    assert counts[0] == 1 < counts[1]

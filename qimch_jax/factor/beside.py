@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from qimch_jax.factor.known import are_present
 from qimch_jax.hull.methods import Tuned
-from qimch_jax.hull.solution import Solution
+from qimch_jax.hull.solution import Outcome
 from qimch_jax.hull.task import Task, run_task
 from qimch_jax.linalg.products import count, norms
 from qimch_jax.lockstep import agree
@@ -28,8 +28,8 @@ from qimch_jax.staging import stage
 _SAMPLE_ROWS = 256
 
 
-def search_beside(task: Task, known: Array, k: int) -> tuple[Solution, Transform, Array]:
-    """The results of `run_task`, with at least k slots; and k less the known rows absent from X.
+def search_beside(task: Task, known: Array, k: int) -> tuple[Outcome, Array]:
+    """The result of `run_task`, with at least k slots; and k less the known rows absent from X.
 
     A separate Y is searched together with the `known` rows, and any of those that are chosen come
     back as -1. X's own rows are searched without regard to them. If some are absent from X, that
@@ -42,12 +42,11 @@ def search_beside(task: Task, known: Array, k: int) -> tuple[Solution, Transform
         task = task._replace(Y=Y, k=k, slots=k)
     found = run_task(task)
     if task.Y is None and isinstance(task.method, Tuned):
-        arguments = task.key, matrix_of(task.X), found[0].anchors, known, present, found[1]
-        present, too_many = drive(_count_present, *arguments)
+        arguments = task.key, matrix_of(task.X), found.solution.anchors, known, present
+        present, too_many = drive(_count_present, *arguments, found.transform)
         found = when(too_many, lambda _: run_task(task, present), found)
-    solution, transform = found
-    anchors = _renumber(solution.anchors, first, max(task.slots, k))
-    return dataclasses.replace(solution, anchors=anchors), transform, present
+    anchors = _renumber(found.solution.anchors, first, max(task.slots, k))
+    return found._replace(solution=dataclasses.replace(found.solution, anchors=anchors)), present
 
 
 def _count_present(

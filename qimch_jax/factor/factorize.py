@@ -119,15 +119,20 @@ def factorize(
     supplied = 0 if known is None else len(known)
     options = method, where, missing, sum_to_one, progress, robust
     task = make_task(key, X, Y, k, *options, supplied=supplied, unchanged=True)
-    k, matrix, pool = int(k), task.observed, matrix_of(task.X)
+    return factor_task(task, int(k), known, bool(average), rows_only=Y is not None)[0]
+
+
+def factor_task(
+    task: Task, k: int, known: Array | None, average: bool, rows_only: bool = False
+) -> tuple[Factorization, Array]:
+    """`factorize`, for checked arguments; and the passes that its search made."""
+    matrix, pool, missing = task.observed, matrix_of(task.X), task.missing
     origins = pool.origins if isinstance(pool, Padded) else None
     held = None if known is None else in_columns_of(pool, known, task.layout[-1], missing, origins)
 
-    solution, basis = _find_components(
-        task, k, held, average=bool(average), rows_only=Y is not None
-    )
+    solution, basis, passes = _find_components(task, k, held, average, rows_only)
     basis = basis.astype(matrix.dtype)
-    if sum_to_one:
+    if task.convex:
         fit = find_weights_in_hull(matrix, basis, in_use(solution.anchors, held))
     else:
         fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
@@ -137,20 +142,18 @@ def factorize(
     if origins is not None:
         result = _crop(result, origins, task.layout, k)
     if held is None:
-        return result
+        return result, passes
     status = flag_nonfinite(result.status, held)
-    return dataclasses.replace(result, basis=put_first(known, result.basis), status=status)
+    return dataclasses.replace(result, basis=put_first(known, result.basis), status=status), passes
 
 
 def _find_components(
     task: Task, k: int, known: Array | None, average: bool, rows_only: bool
-) -> tuple[Solution, Array]:
-    """The final anchors with their status, and the basis: with `rows_only`, unchanged rows."""
+) -> tuple[Solution, Array, Array]:
+    """The final anchors, the basis (with `rows_only`, unchanged rows) and the search's passes."""
     count: Any = np.int32(k)
-    if known is None:
-        (solution, transform), present = run_task(task), count
-    else:
-        solution, transform, present = search_beside(task, known, k)
+    found, present = (run_task(task), count) if known is None else search_beside(task, known, k)
+    solution, transform, passes = found
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
     if task.slots > k and (task.convex or not isinstance(task.X, Padded)):
         solution = crop_solution(solution, k)
@@ -174,7 +177,7 @@ def _find_components(
         basis = put_first(known, drive(clip_to_data, task.observed, anchors, basis))
     if known is not None:
         solution = restate(task, solution, vertices, in_use(anchors, known), transform)
-    return dataclasses.replace(solution, anchors=anchors), basis
+    return dataclasses.replace(solution, anchors=anchors), basis, passes
 
 
 def _take(matrix: Matrix, rows: Array) -> Array:

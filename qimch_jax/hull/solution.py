@@ -1,12 +1,14 @@
 """What `solve` returns."""
 
 import enum
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qimch_jax.loops import is_traced
+from qimch_jax.matrix.transformed import Transform
 from qimch_jax.records import describe, record, show
 
 
@@ -69,6 +71,14 @@ class Solution:
 
     def __repr__(self) -> str:
         return describe(self, status=show_status(self.status))
+
+
+class Outcome(NamedTuple):
+    """What a search hands on."""
+
+    solution: Solution
+    transform: Transform  # the coordinates in which the anchors' cone holds X
+    passes: Array  # that the search made in those coordinates
 
 
 def show_status(status: object) -> str:

@@ -69,4 +69,4 @@ def solve(
             that was not declared missing. Under `jit`, the latter gives `Status.NONFINITE` instead.
     """
     task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
-    return crop_solution(run_task(task)[0], task.k)
+    return crop_solution(run_task(task).solution, task.k)

@@ -18,7 +18,7 @@ from qimch_jax.hull.library.check import certify
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
 from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
-from qimch_jax.hull.solution import Solution, Status
+from qimch_jax.hull.solution import Outcome, Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
@@ -66,8 +66,7 @@ class Task(NamedTuple):
 
 
 class _Refill(NamedTuple):
-    solution: Solution
-    transform: Transform
+    best: Outcome
     number: Array
     goes_on: Array
 
@@ -143,23 +142,23 @@ def _in_shared_columns(
     )
 
 
-def run_task(task: Task, fewer: Array | None = None) -> tuple[Solution, Transform]:
-    """The solution, with `task.slots` anchors, and the coordinates in which their cone holds X.
+def run_task(task: Task, fewer: Array | None = None) -> Outcome:
+    """Search for `task.slots` anchors.
 
     A tuned search of X's own rows may be asked for `fewer` anchors than `task.k`.
     """
-    solution, transform = _search(task, fewer)
+    found = _search(task, fewer)
     if task.evidence is None or task.Y is None or task.X.shape[0] > _FEW_ROWS * task.k:
-        return solution, transform
+        return found
     # So few rows say little about one another's gaps. The rows of Y that fit them say more.
-    start = _Refill(solution, transform, ZERO, is_inexact(solution.status))
-    return repeat(lambda r: r.goes_on & (r.number < _REFILLS), partial(_refill, task), start)[:2]
+    start = _Refill(found, ZERO, is_inexact(found.solution.status))
+    return repeat(lambda r: r.goes_on & (r.number < _REFILLS), partial(_refill, task), start).best
 
 
 def _refill(task: Task, last: _Refill) -> _Refill:
     """Fill X's gaps from the anchors so far, and search again."""
     assert task.Y is not None
-    X, anchors = _observed(task), last.solution.anchors
+    X, anchors = _observed(task), last.best.solution.anchors
     assert isinstance(X, Gapped)
     fit = drive(
         fit_to_anchors, X, matrix_of(task.Y), anchors, per_row=(True, False), convex=task.convex
@@ -167,19 +166,19 @@ def _refill(task: Task, last: _Refill) -> _Refill:
     filled = store_if_small(Filled(X, fit[0], Whole(fit[1])))
     if task.faults is not None:
         filled = filled.masked(~task.faults.dropped & ~task.faults.mended)
-    solution, transform = _search(task._replace(X=filled))
-    better = solution.residual < last.solution.residual
-    kept = choose(better | ~is_inexact(solution.status), (solution, transform), last[:2])
-    return _Refill(*kept, last.number + 1, better & is_inexact(solution.status))
+    new = _search(task._replace(X=filled))
+    better = new.solution.residual < last.best.solution.residual
+    inexact = is_inexact(new.solution.status)
+    return _Refill(choose(better | ~inexact, new, last.best), last.number + 1, better & inexact)
 
 
 def _observed(task: Task) -> Matrix:
     return task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
 
 
-def _search(task: Task, fewer: Array | None = None) -> tuple[Solution, Transform]:
+def _search(task: Task, fewer: Array | None = None) -> Outcome:
     run = drive if isinstance(task.method, Tuned) else execute
-    solution, transform = run(
+    solution, transform, passes = run(
         _solve,
         task.key,
         task.X,
@@ -195,7 +194,7 @@ def _search(task: Task, fewer: Array | None = None) -> tuple[Solution, Transform
         solution = _recheck(task, solution, transform)
     if task.faults is not None:
         solution = _without_certificate(solution, task.faults.clean)
-    return solution, transform
+    return Outcome(solution, transform, passes)
 
 
 @stage()
@@ -299,7 +298,7 @@ def _solve(
     slots: int,
     method: Tuned | Paper | DCA,
     convex: bool,
-) -> tuple[Solution, Transform]:
+) -> Outcome:
     if is_traced(X, Y):
         X, Y = jax.lax.stop_gradient((X, Y))
     if isinstance(method, Tuned):

@@ -20,7 +20,7 @@ from qimch_jax.hull.plan import Plan, Randomness, draw_randomness, make_plan
 from qimch_jax.hull.pool import Pool, draw_pool
 from qimch_jax.hull.same import differ
 from qimch_jax.hull.search import search
-from qimch_jax.hull.solution import Solution, make_solution, make_status
+from qimch_jax.hull.solution import Outcome, Solution, make_solution, make_status
 from qimch_jax.hull.units import Trials
 from qimch_jax.linalg.products import count
 from qimch_jax.lockstep import agree
@@ -58,8 +58,8 @@ def solve_tuned(
     slots: int,
     method: Tuned,
     convex: bool,
-) -> tuple[Solution, Transform]:
-    """At most k anchors, in arrays of `slots`; and the transform under which they were found."""
+) -> Outcome:
+    """At most k anchors, in arrays of `slots`."""
     pool = _rows_to_search(key, X, slots, method, convex)
     plan = make_plan(pool.matrix.shape, X.dtype, k, slots, method, lifted=convex)
     call = _Call(key, X, Y, method, convex, pool, plan, draw_randomness(key, plan))
@@ -72,7 +72,7 @@ def solve_tuned(
     answer = when(trials.rescaled, partial(_in_given_units, call), trials.answer)
     if not call.reads_all:
         answer = when(answer.empty, partial(_confirm_empty, matrix_of(X)), answer)
-    return _report(answer, call.reads_all), trials.transform
+    return Outcome(_report(answer, call.reads_all), trials.transform, answer.passes)
 
 
 def _trial(call: _Call, trials: Trials) -> Trials:

@@ -12,7 +12,7 @@ from qimch_jax.hull.misfit import hull_residual
 from qimch_jax.hull.published.common import residual_rows
 from qimch_jax.hull.published.dca import solve_dca
 from qimch_jax.hull.published.paper import solve_paper
-from qimch_jax.hull.solution import Solution
+from qimch_jax.hull.solution import Outcome, Solution
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import take_sample
@@ -32,7 +32,7 @@ def solve_published(
     k: int,
     method: Paper | DCA,
     convex: bool,
-) -> tuple[Solution, Transform]:
+) -> Outcome:
     """`solve`, for checked arguments; and the transform under which the hull is a cone."""
 
     def run(X: Matrix | Index, Y: Matrix | Index | None) -> Solution:
@@ -41,7 +41,7 @@ def solve_published(
 
     ones, tolerance = jnp.ones(X.shape[1], X.dtype), default_tolerance(X.dtype)
     if not convex:
-        return run(X, Y), Transform(ones)
+        return Outcome(run(X, Y), Transform(ones), jnp.int32(1))
 
     X, Y = matrix_of(X), None if Y is None else matrix_of(Y)
     transform = lift(key, X, ones, tolerance, read_all=True).transform
@@ -53,4 +53,4 @@ def solve_published(
     anchors = take_sample(X if Y is None else Y, solution.anchors)
     residual = hull_residual(sample, jnp.ones_like(sample.rows[:, 0]), anchors, tolerance)
     residual = jnp.where(jnp.isnan(solution.residual), jnp.nan, residual)
-    return dataclasses.replace(solution, residual=residual), transform
+    return Outcome(dataclasses.replace(solution, residual=residual), transform, jnp.int32(1))

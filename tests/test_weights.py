@@ -8,7 +8,7 @@ import scipy.optimize
 from jax.test_util import check_grads
 
 import qimch_jax as qimch
-from benchmarks.problems import M, conditioned, distances, noisy, scaled
+from benchmarks.problems import K, M, conditioned, distances, noisy, plant, scaled
 from qimch_jax.linalg.pivoting import pivot
 
 BASES = {
@@ -130,3 +130,13 @@ def test_rows_that_pivoting_leaves_are_fitted_wherever_they_stand(case):
     assert np.isnan(F[broken]).all() and converged[sound].all() and not converged[broken].any()
     missed = np.linalg.norm(X[sound] - F[sound].astype(float) @ basis, axis=1)
     np.testing.assert_allclose(missed, distances(X[sound], basis), rtol=1e-4, atol=1e-6)
+
+
+def test_a_repeated_row_among_nearly_dependent_ones():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = plant(rng, rng.random((3, M)))[0]
+        X += 1e-5 * (rng.normal(size=X.shape) * 0.6 ** np.arange(M)) @ rng.normal(size=(M, M))
+        basis = X[rng.choice(len(X), K - 2)][[*range(K - 2), 0, 0]]
+        errors = np.linalg.norm(X - np.asarray(qimch.weights(X, basis)) @ basis, axis=1)
+        np.testing.assert_allclose(errors, distances(X, basis), atol=1e-4)

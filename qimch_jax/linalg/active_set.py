@@ -123,10 +123,11 @@ def nnls(
         new = jnp.where(leaves[:, None], dual, rest)
         length = squares(new)
         rounding = (_DEPENDENT * eps) ** 2 * (1 + squares(coordinates))
-        enters = rebuilds | (offers & (length > rounding))
+        enters = (rebuilds | offers) & (length > rounding)
         gain = jnp.where(leaves | enters, 1 / nonzero(length), 0)
 
-        gone = chosen & leaves[:, None]
+        # Worn duals can admit a dependent row. When they are rebuilt, it does not come back.
+        gone = chosen & (leaves[:, None] | (waiting & ~(enters | drifted)[:, None]))
         cleared = gone | drifted[:, None]
         came = chosen & enters[:, None]
         factor = jnp.where(came, -1, coordinates) * gain[:, None]

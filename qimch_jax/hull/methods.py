@@ -60,7 +60,8 @@ class Verified(Tuned):
             a check against all rows. These rounds use the projected rows and do not read X. With
             0, the anchors are chosen from the first nominees and are not revised.
         max_passes: the largest number of passes over X. A further pass is made if some rows lie
-            far from the estimated row space, and it takes those rows into the sample.
+            far from the estimated row space, and it takes those rows into the sample. One is also
+            made if a search in fewer than k directions could fit X far better.
     """
 
 

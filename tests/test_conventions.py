@@ -184,11 +184,13 @@ def test_nodata_is_in_stored_units(reader, tmp_path):
 
 
 @pytest.mark.parametrize("reader", ["netCDF4", "netCDF4, unscaled", "h5py", "xarray"])
-def test_missing_is_a_value_as_the_reader_shows_it(reader, tmp_path):
-    values = stored(i2, 0, 999, -2000)
-    held = READERS[reader](write_netcdf(tmp_path / "r.nc", values, PACKED))
+@pytest.mark.parametrize("precision", [f4, float])
+def test_missing_is_a_value_as_the_reader_shows_it(reader, precision, tmp_path):
+    values = stored(i2, 0, 999, 32767)
+    packing = {"scale_factor": precision(1e-4), "add_offset": precision(-0.1)}
+    held = READERS[reader](write_netcdf(tmp_path / "r.nc", values, packing))
     shown = np.asarray(held[:])[GAPS][0]
-    assert_reads(held, np.ma.array(values * 1e-3 + 0.5, mask=GAPS), missing=shown)
+    assert_reads(held, np.ma.array(values * 1e-4 - 0.1, mask=GAPS), missing=shown)
 
 
 @pytest.mark.parametrize("options", [{}, {"masked": True}, {"mask_and_scale": True}], ids=str)
@@ -200,13 +202,30 @@ def test_geotiff(options, tmp_path):
     assert_reads(held, np.ma.array(values * 1e-3 + 0.5, mask=GAPS))
 
 
-def test_attributes_that_outlive_arithmetic_are_not_applied_again(tmp_path):
+@pytest.mark.parametrize("chunks", [None, {"y": 2}])
+def test_attributes_apply_as_long_as_they_fit_the_values(chunks, tmp_path):
     values = stored(i2, 0, 900)
     path = write_netcdf(tmp_path / "r.nc", values, PACKED | {"valid_range": i2([0, 900])})
+    packed = xr.open_dataarray(path, mask_and_scale=False, chunks=chunks)
+    expected = values * 1e-3 + 0.5
     with xr.set_options(keep_attrs=True):
-        by_hand = xr.load_dataarray(path, mask_and_scale=False) * 10.0
-    assert "scale_factor" in by_hand.attrs
-    assert_reads(by_hand, values * 10.0)
+        assert_reads(packed.where(packed >= 0).astype(f4), expected)
+        assert_reads(1.5 * xr.open_dataarray(path, chunks=chunks), 1.5 * expected)
+        for by_hand in (packed * 1e-3 + 0.5, packed.copy(data=expected)):
+            with pytest.warns(UserWarning, match="scale_factor or add_offset, which is ignored"):
+                assert_reads(by_hand, expected)
+    percent = xr.load_dataarray(path)
+    percent *= 100
+    with pytest.warns(UserWarning, match="valid range, which is ignored"):
+        assert_reads(percent, 100 * expected)
+
+
+def test_a_packed_memory_map_is_not_loaded(tmp_path):
+    values = stored(i2, 0, 900)
+    np.save(tmp_path / "r.npy", values)
+    held = xr.DataArray(np.load(tmp_path / "r.npy", mmap_mode="r"), dims=NAMES, attrs=PACKED)
+    assert not qimch.build_index(held).matrix.in_memory
+    assert_reads(held, values * 1e-3 + 0.5)
 
 
 def test_packed_values_under_jit():
@@ -256,6 +275,14 @@ def test_an_envi_image_opened_loaded_and_cropped(interleave, tmp_path):
     assert qimch.weights(image.load()[:4, :5, :6], BASIS[:, :6]).shape == (4, 5, 3)
 
 
+def test_bad_bands_follow_a_reversal(tmp_path):
+    values, good = stored(f4, 1, 2), np.arange(12) > 2
+    header = {"bbl": good.astype(int).tolist()}
+    envi.save_image(str(tmp_path / "r.hdr"), np.moveaxis(values, 0, -1), metadata=header)
+    image = envi.open(str(tmp_path / "r.hdr")).load()
+    assert_reads(image[:, :, ::-1], (values * good[:, None, None])[::-1])
+
+
 def test_an_envi_library(tmp_path):
     values = stored(f4, 0, 999, -9999).reshape(12, -1)
     envi.SpectralLibrary(values.T, dict(HEADER)).save(str(tmp_path / "r"))
@@ -270,6 +297,8 @@ def test_a_scale_for_each_column(tmp_path):
     assert_reads(held, values * scales[:, None, None])
     with pytest.raises(ValueError, match="one scale_factor"):
         read(held[:5])
+    with pytest.raises(ValueError, match="pass where="):
+        read(held, missing=7)
 
 
 def test_a_lazy_array_that_release_2_pickled():

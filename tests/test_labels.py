@@ -18,12 +18,12 @@ from qimch_jax.sklearn import AnchorNMF
 KEY = jax.random.key(0)
 X, ANCHORS = standard(0)
 BASIS, TRUTH = X[ANCHORS], np.array([scipy.optimize.nnls(X[ANCHORS].T, x)[0] for x in X])
-ORDER, BANDS = np.random.default_rng(0).permutation(M), 400.1 + 10 * np.arange(M)
+ORDER, BANDS = np.random.default_rng(0).permutation(M), np.round(400.1 + 7.4075 * np.arange(M), 4)
 SEEN = np.random.default_rng(1).random(X.shape) > 0.1
 
 
 def names(bands):
-    return [f"{band:.1f}" for band in bands]
+    return [f"{band:.4f}" for band in bands]
 
 
 LABELLED = {
@@ -90,6 +90,26 @@ def test_masks_are_matched_by_label():
     np.testing.assert_allclose(found, TRUTH * SEEN[:, :1], atol=1e-4)
     with pytest.raises(ValueError, match=r"where is labelled.*'pixel', and lacks \[0\]"):
         qimch.weights(array, BASIS, where=(array < 50).assign_coords(pixel=np.arange(N) + 1))
+
+
+def test_odd_labels():
+    ids = [str(10**7 * (j + 1) + 11) for j in range(M)]
+    for given, wanted in [([a.encode() for a in ids], ids), ([pd.NA, *ids[1:]],) * 2]:
+        frame, basis = pd.DataFrame(X, columns=wanted), pd.DataFrame(BASIS, columns=given)
+        for held in (basis.iloc[:, ORDER], [row.iloc[ORDER] for _, row in basis.iterrows()]):
+            np.testing.assert_allclose(qimch.weights(frame, held), TRUTH, atol=1e-4)
+    nearly = pd.DataFrame(BASIS, columns=[a[:-1] + "2" for a in ids])
+    with pytest.raises(ValueError, match="lacks"):
+        qimch.weights(pd.DataFrame(X, columns=ids), nearly)
+
+
+def test_frames_mask_an_array_with_its_bands_first():
+    array = xr.DataArray(X.T, {"band": BANDS, "pixel": np.arange(N) + 7})
+    rows = pd.Series(SEEN[:, 0], np.arange(N) + 7)[::-1]
+    found = qimch.weights(array, BASIS, where=rows)
+    np.testing.assert_allclose(found, TRUTH * SEEN[:, :1], atol=1e-4)
+    found = qimch.weights(array.where(SEEN.T), BASIS, where=pd.DataFrame(SEEN.T))
+    np.testing.assert_allclose(found, TRUTH, atol=1e-3)
 
 
 def test_nulls_are_gaps_and_nan_is_not():

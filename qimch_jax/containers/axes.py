@@ -49,11 +49,16 @@ class Axes(NamedTuple):
             absent = [i for i, axis in enumerate(self.names) if axis not in own]
             where = np.expand_dims(np.transpose(np.asarray(where), order), absent)
             labels = tuple(labels[own.index(a)] if a in own else None for a in self.names)
-        for axis, (given, wanted) in enumerate(zip(labels, self.labels, strict=False)):
+        mine = list(self.labels)
+        if len(labels) == len(mine) - 1:  # a mask of rows
+            del mine[self.columns]
+        pairs = zip(labels, mine, strict=True) if len(labels) == len(mine) else ()
+        for axis, (given, wanted) in enumerate(pairs):
             if given is None or wanted is None or len(given.values) == 1 < len(wanted.values):
                 continue
             if (places := order_of("where", given, wanted)) is not None:
                 where = np.take(np.asarray(where), places, axis)
         if self.columns == -1 or np.ndim(where) != len(self.names):
             return where
-        return (jnp if isinstance(where, Array) else np).moveaxis(where, self.columns, -1)
+        xp = jnp if isinstance(where, Array) else np
+        return xp.moveaxis(np.asarray(where) if labels else where, self.columns, -1)

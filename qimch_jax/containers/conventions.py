@@ -16,7 +16,7 @@ GAP = float(np.finfo(np.float32).min)
 """Stands for a masked entry. NaN would not do, since NaN that nobody declared is an error."""
 
 MARKERS = "_FillValue", "missing_value", "nodata", "nodatavals"
-PACKING = "scale_factor", "add_offset", "_Unsigned"
+SCALING = "scale_factor", "add_offset"
 
 # What netCDF stores where nothing was written. Its guide says to assume none for single bytes.
 NETCDF_FILL = {
@@ -47,13 +47,12 @@ class Encoding(NamedTuple):
         return bool(np.any(self.scale != 1) or np.any(self.offset != 0))
 
     @property
-    def has_gaps(self) -> bool:
-        return bool(self.markers) or self.low > -np.inf or self.high < np.inf
+    def limited(self) -> bool:
+        return self.low > -np.inf or self.high < np.inf
 
     def is_plain(self, dtype: np.dtype) -> bool:
         """Whether an array of this type holds the values themselves, and markers for all gaps."""
-        limited = self.low > -np.inf or self.high < np.inf
-        return not (self.packed or limited or {self.kind, dtype.kind} == {"i", "u"})
+        return not (self.packed or self.limited or {self.kind, dtype.kind} == {"i", "u"})
 
     def decode(self, block: Any) -> Any:
         """The values of `block`, which has its columns last, with `GAP` in its gaps."""
@@ -75,7 +74,7 @@ class Encoding(NamedTuple):
                 gaps = gaps | (xp.isnan(values) if np.isnan(marker) else values == marker)
                 if stored is not values:  # to within the reader's rounding
                     gaps = gaps | (abs(stored - marker) <= 1e-6 * abs(marker))
-            if self.low > -np.inf or self.high < np.inf:
+            if self.limited:
                 gaps = gaps | (stored < self.low) | (stored > self.high)
             if self.packed and not self.unpacked:
                 values = values * per_column(self.scale) + per_column(self.offset)
@@ -94,9 +93,11 @@ def decoded_dtype(stored: Any) -> np.dtype:
 def read_encoding(attributes: Mapping[str, Any], dtype: Any, netcdf: bool = False) -> Encoding:
     """What `attributes` declare of values that are stored as `dtype`, perhaps in a netCDF file."""
     dtype = np.dtype(dtype)
+    # Unpacking is done in the type of its attributes, so that values round as in other readers.
+    types = {np.asarray(attributes[key]).dtype.str[1:] for key in SCALING if key in attributes}
     scale, offset = (
-        np.array(numbers(attributes.get(key)) or [default])
-        for key, default in (("scale_factor", 1.0), ("add_offset", 0.0))
+        np.array(numbers(attributes.get(key)) or [default], "f4" if types == {"f4"} else "f8")
+        for key, default in zip(SCALING, (1.0, 0.0), strict=True)
     )
     kind = dtype.kind if dtype.kind in "iu" else "f"
     if kind != "f":

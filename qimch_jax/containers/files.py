@@ -15,7 +15,7 @@ from qimch_jax.containers.contents import Contents
 from qimch_jax.containers.conventions import (
     GAP,
     MARKERS,
-    PACKING,
+    SCALING,
     Encoding,
     from_base64,
     from_envi,
@@ -23,7 +23,8 @@ from qimch_jax.containers.conventions import (
     read_encoding,
 )
 from qimch_jax.containers.labels import labels_of
-from qimch_jax.containers.lazy import Lazy
+from qimch_jax.containers.lazy import Lazy, find_mapping
+from qimch_jax.containers.stale import without_stale
 
 _ANY_LOADER = "a reader that applies its attributes, such as xarray.load_dataarray"
 
@@ -66,11 +67,8 @@ def from_xarray(name: str, data: Any, of_memory: Callable[[str, Any], Contents])
     """xarray moves the attributes that it has applied to `encoding`. The rest are applied here."""
     variable = getattr(data, "variable", data)
     done, attributes = variable.encoding, dict(variable.attrs)
-    if variable.dtype.kind == "f" and not {"dtype", "source"} & {*done}:
-        # Arithmetic drops the encoding and keeps attributes, which then speak of other units.
-        attributes = {key: attributes[key] for key in MARKERS if key in attributes}
-    unpacked = bool({"scale_factor", "add_offset"} & {*done})
-    attributes |= {key: done[key] for key in PACKING if key in done}
+    unpacked = bool({*SCALING} & {*done})
+    attributes |= {key: done[key] for key in (*SCALING, "_Unsigned") if key in done}
     masked = any(numbers(done.get(key)) for key in MARKERS)
     netcdf = "original_shape" in done and done.get("_FillValue") is None
     known = "dtype" in done and np.dtype(done["dtype"]).kind in "iuf"
@@ -79,7 +77,11 @@ def from_xarray(name: str, data: Any, of_memory: Callable[[str, Any], Contents])
 
     axes = Axes.named(name, variable.dims)._replace(labels=labels_of(data))
     # `data` would load a lazy variable, and xarray has no public way to ask first.
-    if getattr(variable, "_in_memory", False) or isinstance(variable._data, Array):
+    in_memory = getattr(variable, "_in_memory", False) or isinstance(variable._data, Array)
+    from_file = bool({"dtype", "source"} & {*done})
+    if in_memory or not from_file:
+        encoding = without_stale(name, encoding, variable, from_file)
+    if in_memory:
         values, _, mask, *_ = of_memory(name, variable.data)
         mask = None if mask is None else np.moveaxis(mask, axes.columns, -1)
         return _decoded(name, values, encoding, axes, None, unpacked)._replace(mask=mask)
@@ -112,6 +114,7 @@ def from_spectral(name: str, image: Any) -> Contents:
 
     good = np.array(numbers(header.get("bbl"))) != 0
     if len(good) == data.shape[-1]:
+        good = good[::-1] if data.strides[-1] < 0 else good  # a slice may reverse the bands
         return contents._replace(mask=good.reshape((1,) * (data.ndim - 1) + (-1,)))
     if len(good) and hasattr(image, "metadata"):  # or else the caller has picked the bands
         raise ValueError(
@@ -148,7 +151,7 @@ def _decoded(
         if wrap or columns != -1:
             data = Lazy(data, columns, loader or _ANY_LOADER, Encoding())
         return Contents(data, encoding.markers, None, axes)
-    if isinstance(data, Array | np.ndarray) and not isinstance(data, np.memmap):
+    if isinstance(data, Array | np.ndarray) and find_mapping(data) is None:
         data = encoding.decode(data)
     else:
         data = Lazy(data, columns, "{}.compute()" if masked else loader or _ANY_LOADER, encoding)
@@ -156,10 +159,14 @@ def _decoded(
     def translate(marker: float) -> float:
         with np.errstate(invalid="ignore", over="ignore"):
             stored = np.full((1, data.shape[-1]), marker).astype(dtype)
+        if np.size(encoding.scale) + np.size(encoding.offset) > 2 and not np.isnan(marker):
+            raise ValueError(
+                f"{name} has a scale for each column; in place of missing=, pass where=."
+            )
         holds = dtype.kind == "f" or stored[0, 0] == marker
         return float(encoding.decode(stored)[0, 0]) if holds else marker
 
-    markers = (GAP,) * (encoding.has_gaps or masked)
+    markers = (GAP,) * (bool(encoding.markers) or encoding.limited or masked)
     return Contents(data, markers, None, axes, None if shows_values else translate)
 
 

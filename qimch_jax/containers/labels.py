@@ -1,6 +1,7 @@
 """Labels along an axis, by which a basis or a mask is put in the order of X."""
 
 from collections import Counter
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,17 +49,19 @@ def _counted(axis: str, labels: Any) -> Labels:
 
 def order_of(name: str, given: Labels | None, wanted: Labels | None) -> np.ndarray | None:
     """Where each of the `wanted` labels of X is among those `given`; None to go by position."""
-    if given is None or wanted is None or np.array_equal(given.values, wanted.values):
+    if given is None or wanted is None:
         return None
-    for rounded in (False, True):
-        have, need = ([_key(v, rounded) for v in a.values] for a in (given, wanted))
-        if have == need:
+    with suppress(TypeError):  # pandas' NA cannot be compared
+        if np.array_equal(given.values, wanted.values):
             return None
-        counts, places = Counter(have), {key: i for i, key in enumerate(have)}
-        if all(counts[key] == 1 for key in need) and len({*need}) == len(need):
-            if len(have) != len(need) and wanted.default:
-                break
-            return np.array([places[key] for key in need], np.intp)
+    single = np.float32 in (given.values.dtype, wanted.values.dtype)
+    have, need = ([_key(v, single) for v in a.values] for a in (given, wanted))
+    if have == need:
+        return None
+    counts, places = Counter(have), {key: i for i, key in enumerate(have)}
+    matched = all(counts[key] == 1 for key in need) and len({*need}) == len(need)
+    if matched and (len(have) == len(need) or not wanted.default):
+        return np.array([places[key] for key in need], np.intp)
     if given.default or wanted.default:
         return None
     absent = [v for v, key in zip(wanted.values.tolist(), need, strict=True) if not counts[key]]
@@ -69,14 +72,15 @@ def order_of(name: str, given: Labels | None, wanted: Labels | None) -> np.ndarr
     )
 
 
-def _key(label: Any, rounded: bool) -> Any:
-    """A wavelength is the same label as text, and if `rounded` in single or double precision."""
-    if isinstance(label, str | float | np.floating):
-        try:
-            number = float(label)
-        except ValueError:
-            return label
-        if np.isfinite(number):
-            return float(f"{number:.6g}") if rounded else number
-        return str(label)
+def _key(label: Any, single: bool) -> Any:
+    """A wavelength is the same label as text, and to within rounding: `single` or double."""
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    if isinstance(label, str):
+        with suppress(ValueError):
+            label = int(label) if label.isdigit() else float(label)
+    if type(label).__name__ == "NAType" or label != label:
+        return None
+    if isinstance(label, float | np.floating) and not float(label).is_integer():
+        return float(np.float32(label)) if single else float(f"{label:.12g}")
     return label

@@ -1,5 +1,6 @@
 """A lazy array whose slices need decoding before `Reader` can use them."""
 
+import mmap
 from typing import Any
 
 import numpy as np
@@ -50,3 +51,14 @@ def fetch(data: Any, key: tuple[Any, ...]) -> np.ndarray:
     block = data[key]
     block = block.compute() if hasattr(block, "compute") else block
     return block if np.ma.isMaskedArray(block) else np.asarray(block)
+
+
+def find_mapping(data: Any) -> np.memmap | None:
+    """The memory map of which `data` is a view, if any."""
+    while isinstance(data, np.ndarray):
+        # A subclass may answer `base` with a new view of itself, as `spectral`'s images do.
+        base = np.ndarray.base.__get__(data)
+        if isinstance(data, np.memmap) and isinstance(base, mmap.mmap):
+            return data
+        data = base
+    return None

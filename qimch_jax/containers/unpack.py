@@ -15,7 +15,7 @@ from qimch_jax.containers import files
 from qimch_jax.containers.axes import Axes
 from qimch_jax.containers.contents import Contents, is_sparse
 from qimch_jax.containers.frames import from_arrow, from_objects, from_pandas
-from qimch_jax.containers.labels import Labels, labels_of, packages_of
+from qimch_jax.containers.labels import Labels, labels_of, order_of, packages_of
 from qimch_jax.loops import is_traced
 
 _ARRAY_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__"
@@ -56,6 +56,10 @@ def unpack(name: str, data: Any) -> Contents:
 
 def in_order_of(X: Any, name: str, data: Any) -> Any:
     """`data` with its columns in the order of X's, if both are labelled; or else as it is."""
+    if isinstance(data, list | tuple) and data and len(labels_of(data[0])) == 1:
+        labels = column_labels(X)
+        orders = (order_of(name, column_labels(row), labels) for row in data)
+        return [r if o is None else np.asarray(r)[o] for r, o in zip(data, orders, strict=True)]
     if data is X or not (isinstance(data, Contents) or labels_of(data)):
         return data
     return unpack(name, data).in_order_of(name, column_labels(X))
@@ -73,7 +77,8 @@ def from_dlpack(name: str, data: Any) -> Any:
     """Another framework's tensor as a NumPy or JAX array on the same memory; the rest as it is."""
     if not hasattr(data, "__dlpack__") or isinstance(data, Array | np.ndarray):
         return data
-    data = data.detach() if hasattr(data, "detach") else data  # torch exports no gradients
+    if hasattr(data, "resolve_neg"):  # torch exports neither gradients nor a pending negation
+        data = data.detach().resolve_neg()
     try:
         if data.__dlpack_device__()[0] == _DLPACK_CPU and "bfloat" not in str(_dtype(data)):
             return np.from_dlpack(data)

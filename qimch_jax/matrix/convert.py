@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 
 from qimch_jax.backend import tuning
 from qimch_jax.containers.contents import Contents, densify, is_sparse
+from qimch_jax.containers.lazy import find_mapping
 from qimch_jax.containers.unpack import unpack
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, working_dtype
@@ -18,7 +19,7 @@ from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.chunked import open_reader
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.host import Host, to_device
-from qimch_jax.matrix.reader import Reader, find_mapping
+from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.matrix.split import Split
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qimch_jax.containers.lazy import fetch
+from qimch_jax.containers.lazy import fetch, find_mapping
 
 Read = Callable[[int, np.ndarray, np.ndarray | None], None]
 # Takes the values of some rows, as stored, and their row numbers.
@@ -129,14 +129,3 @@ class Reader:
             f"Could not read rows {first} to {rows - 1} of {self.name}: its file "
             f"{self.mapping.filename} is truncated, and lacks {missing} bytes."
         )
-
-
-def find_mapping(data: Any) -> np.memmap | None:
-    """The memory map of which `data` is a view, if any."""
-    while isinstance(data, np.ndarray):
-        # A subclass may answer `base` with a new view of itself, as `spectral`'s images do.
-        base = np.ndarray.base.__get__(data)
-        if isinstance(data, np.memmap) and isinstance(base, mmap.mmap):
-            return data
-        data = base
-    return None

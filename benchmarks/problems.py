@@ -3,6 +3,7 @@
 Most problems share one shape, because each new shape is compiled anew.
 """
 
+import contextlib
 import itertools
 from typing import Any
 
@@ -52,14 +53,26 @@ def found(solution: Any) -> set[int]:
     return {int(row) for row in np.asarray(solution.anchors) if row >= 0}
 
 
+def nnls(A: Any, b: Any) -> tuple[np.ndarray, float]:
+    """SciPy's, checked. In 1.14 and 1.15 it can raise or stop short, and BVLS then takes over."""
+    A, b = np.asarray(A, np.float64), np.asarray(b, np.float64)
+    with contextlib.suppress(RuntimeError, ValueError):
+        x = scipy.optimize.nnls(A, b, maxiter=10 * A.shape[1] + 100)[0]
+        slopes, size = A.T @ (b - A @ x), np.linalg.norm(A, axis=0) * np.linalg.norm(b)
+        if np.all(np.where(x > 0, np.abs(slopes), slopes) <= 1e-13 * size):
+            return x, float(np.linalg.norm(b - A @ x))
+    lengths, unit = np.linalg.norm(A, axis=0) + 1e-300, np.linalg.norm(b) + 1e-300
+    fit = scipy.optimize.lsq_linear(A / lengths, b / unit, (0, np.inf), "bvls", 1e-15, max_iter=999)
+    x = fit.x * unit / lengths
+    return x, float(np.linalg.norm(b - A @ x))
+
+
 def distances(X: Any, basis: Any) -> np.ndarray:
     """Each row's distance from the cone of `basis`."""
     basis = np.asarray(basis, np.float64)
     basis = basis[basis.any(axis=1)]
     rays = (basis / np.linalg.norm(basis, axis=1, keepdims=True)).T
-    return np.array(
-        [scipy.optimize.nnls(rays, x, maxiter=10_000)[1] for x in np.asarray(X, np.float64)]
-    )
+    return np.array([nnls(rays, x)[1] for x in np.asarray(X, np.float64)])
 
 
 def residual(X: Any, basis: Any) -> float:

@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.spatial
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, N, found, noisy, plant, polygon
+from benchmarks.problems import K, M, N, found, nnls, noisy, plant, polygon
 from qimch_jax import Status
 from qimch_jax.sklearn import AnchorNMF
 
@@ -23,7 +23,7 @@ def solve(seed, X, Y=None, k=K, **options):
 def hull_distances(X, vertices):
     """By SciPy, with a heavy row for the constraint."""
     lifted = np.c_[vertices, np.full(len(vertices), 1e5)].T
-    return np.array([scipy.optimize.nnls(lifted, np.r_[x, 1e5], maxiter=1000)[1] for x in X])
+    return np.array([nnls(lifted, np.r_[x, 1e5])[1] for x in X])
 
 
 VERTICES = {

@@ -13,7 +13,7 @@ import scipy.sparse
 from jax.sharding import NamedSharding, PartitionSpec
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, N, found, noisy, plant, scaled, standard
+from benchmarks.problems import K, M, N, found, nnls, noisy, plant, scaled, standard
 from qimch_jax import Status, backend, buckets, plot
 from qimch_jax.datasets import spectral_angle
 from qimch_jax.faults.fill import find_fill
@@ -98,7 +98,7 @@ def test_flagged_rows_have_weights_and_residuals_as_any_other():
     result = qimch.factorize(KEY, X.reshape(1, N, M), FEW)
     assert result.outliers.shape == result.row_residuals.shape == (1, N)
     for row in (*rows[:5], *others[-5:]):
-        weights, distance = scipy.optimize.nnls(np.asarray(result.basis, float).T, X[row])
+        weights, distance = nnls(np.asarray(result.basis, float).T, X[row])
         np.testing.assert_allclose(result.weights[0, row], weights, atol=1e-4)
         assert result.row_residuals[0, row] == pytest.approx(distance, rel=1e-3)
     total = np.linalg.norm(result.row_residuals) / np.linalg.norm(X)

@@ -8,16 +8,15 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-import scipy.optimize
 import xarray as xr
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, N, found, standard
+from benchmarks.problems import K, M, N, found, nnls, standard
 from qimch_jax.sklearn import AnchorNMF
 
 KEY = jax.random.key(0)
 X, ANCHORS = standard(0)
-BASIS, TRUTH = X[ANCHORS], np.array([scipy.optimize.nnls(X[ANCHORS].T, x)[0] for x in X])
+BASIS, TRUTH = X[ANCHORS], np.array([nnls(X[ANCHORS].T, x)[0] for x in X])
 ORDER, BANDS = np.random.default_rng(0).permutation(M), np.round(400.1 + 7.4075 * np.arange(M), 4)
 SEEN = np.random.default_rng(1).random(X.shape) > 0.1
 
@@ -131,8 +130,13 @@ class Tensor:
     """Offers DLPack and nothing else."""
 
     def __init__(self, array):
-        self.dtype = str(array.dtype)
-        self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+        self.array, self.dtype = array, str(array.dtype)
+
+    def __dlpack__(self, **options):
+        return self.array.__dlpack__(**options)
+
+    def __dlpack_device__(self):
+        return self.array.__dlpack_device__()
 
 
 def test_dlpack():

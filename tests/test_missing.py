@@ -13,7 +13,19 @@ import scipy.sparse
 from jax.test_util import check_grads
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, N, conditioned, found, noisy, plant, polygon, scaled, standard
+from benchmarks.problems import (
+    K,
+    M,
+    N,
+    conditioned,
+    found,
+    nnls,
+    noisy,
+    plant,
+    polygon,
+    scaled,
+    standard,
+)
 from qimch_jax import Status
 from qimch_jax.datasets import spectral_angle
 from qimch_jax.sklearn import AnchorNMF
@@ -54,9 +66,7 @@ def observed_nnls(X, seen, basis):
     """SciPy's weights and distances for each row's observed entries."""
     X, basis = np.asarray(X, float), np.asarray(basis, float)
     fits = [
-        scipy.optimize.nnls(basis[:, s].T, x[s], maxiter=10_000)
-        if s.any()
-        else (np.zeros(len(basis)), 0)
+        nnls(basis[:, s].T, x[s]) if s.any() else (np.zeros(len(basis)), 0)
         for x, s in zip(X, seen, strict=True)
     ]
     return tuple(map(np.array, zip(*fits, strict=True)))

@@ -1,12 +1,18 @@
+import os
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
-from sklearn.utils import estimator_checks
 
 from benchmarks.problems import K, M, distances, noisy, plant, standard
 from qimch_jax.sklearn import AnchorNMF
+
+# In scikit-learn 1.6 this import raises without the variable, if array-api-compat is installed.
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    from sklearn.utils import estimator_checks
 
 # Each check has shapes of its own, and compiling for all of them takes several minutes.
 QUICK = {

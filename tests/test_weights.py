@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.optimize
 from jax.test_util import check_grads
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, conditioned, distances, noisy, plant, scaled
+from benchmarks.problems import K, M, conditioned, distances, nnls, noisy, plant, scaled
 from qimch_jax.linalg.pivoting import pivot
 
 BASES = {
@@ -74,7 +73,7 @@ def test_sum_to_one(case):
     assert (F >= 0).all()
     np.testing.assert_allclose(F.sum(axis=1), 1, atol=1e-5)
     heavy = np.vstack([basis.T, np.full(12, 1e5)])
-    best = np.array([scipy.optimize.nnls(heavy, np.r_[x, 1e5], maxiter=1000)[1] for x in X])
+    best = np.array([nnls(heavy, np.r_[x, 1e5])[1] for x in X])
     np.testing.assert_allclose(np.linalg.norm(X - F @ basis, axis=1), best, rtol=1e-4, atol=1e-5)
 
 

@@ -79,7 +79,8 @@ def least_residual(
 @stage()
 def _line_up(cone: Answer, affine: Answer, spa: Array, spare: Array, audit: Audit) -> _Comparison:
     """A set that repeats an earlier one is not measured again."""
-    sets = jnp.stack([cone.anchors, affine.anchors, spa])
+    # SPA stops where its distances are lost in rounding, which may be short of k.
+    sets = jnp.stack([cone.anchors, affine.anchors, fill_slots(spa, cone.anchors)])
     sets = jax.vmap(fill_slots, (0, None))(sets, spare)
     ordered = jnp.sort(sets, axis=1)
     repeated = jnp.any(jnp.tril(jnp.all(ordered[:, None] == ordered[None], axis=2), -1), axis=1)

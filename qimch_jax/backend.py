@@ -23,7 +23,11 @@ class Tuning:
     sweep_rows: int
     """Projected rows that one step of a sweep holds."""
     nnls_entries: int
-    """Entries of dual bases that one batch of non-negative least squares holds."""
+    """Weights that one chunk of non-negative least squares holds."""
+    finish_rows: int
+    """The most rows that its exact finish takes at once. All wait for the slowest."""
+    finish_entries: int
+    """Entries of the bases, one for each of those rows, that it holds."""
     gram_entries: int
     """Entries of Gram matrices, one for each row with gaps, that one batch inverts."""
     sparse_entries: int
@@ -53,7 +57,9 @@ _CPU = Tuning(
     search_method="scan",
     chunk_entries=2**20,
     sweep_rows=2**14,
-    nnls_entries=2**17,
+    nnls_entries=2**14,
+    finish_rows=8,
+    finish_entries=2**12,
     gram_entries=2**21,
     sparse_entries=2**14,
     lapack_entries=2**13,
@@ -69,6 +75,8 @@ _ACCELERATOR = Tuning(
     chunk_entries=2**26,
     sweep_rows=2**20,
     nnls_entries=2**24,
+    finish_rows=2**17,
+    finish_entries=2**24,
     gram_entries=2**24,
     sparse_entries=2**21,
     lapack_entries=2**30,

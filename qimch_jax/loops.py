@@ -141,8 +141,8 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def map_chunks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
-    """Apply a row-wise `function` to `size` rows of `arrays` at a time.
+def map_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:
+    """Apply a row-wise `function` to `size` rows of `arrays` at a time. A later one may be None.
 
     The last chunk overlaps the one before it, so no input is padded or copied.
     """
@@ -154,12 +154,14 @@ def map_chunks(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
     size = -(-rows // count)
     function = jax.jit(function)  # traced once, for the shapes and the loop
     shapes = function.eval_shape(
-        *(jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays)
+        *jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), arrays)
     )
 
     def step(i: Array, outputs: Any) -> Any:
         start = jnp.minimum(i * size, rows - size)
-        results = function(*(lax.dynamic_slice_in_dim(a, start, size) for a in arrays))
+        results = function(
+            *jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size), arrays)
+        )
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             outputs,

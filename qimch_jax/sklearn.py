@@ -17,7 +17,8 @@ from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
 from qimch_jax.factor.factorize import Factorization, factor_task
 from qimch_jax.factor.known import as_known
-from qimch_jax.factor.weights import find_weights, weights, with_basis
+from qimch_jax.factor.weighing import Mixing, find_weights
+from qimch_jax.factor.weights import weights, with_basis
 from qimch_jax.faults.warn import FillWarning
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
@@ -202,7 +203,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         with jax.enable_x64(contents.data.dtype == np.float64):
             matrix = matrix_of(as_source("X", contents, where, self.missing))
             matrix, basis = with_basis(matrix, self.components_[used if used.any() else [0]])
-            errors = find_weights(matrix, basis, self.sum_to_one, residual=True).distances
+            mixing = Mixing(basis, None, bool(self.sum_to_one))
+            errors = find_weights(matrix, mixing, residual=True).distances
             if not np.isfinite(errors).all():
                 raise_nonfinite("X", matrix, missing=self.missing)
         return -float(scipy.linalg.norm(errors, check_finite=False))

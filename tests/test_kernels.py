@@ -1,6 +1,7 @@
 """The small routines under the search, against NumPy and SciPy."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 import pytest
 
 from benchmarks.problems import distances, spa
-from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.decompositions import qr
+from qimch_jax.linalg.nnls import nnls, rough_nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
-from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.volume import maximize_volume, pick_long_rows
 from qimch_jax.loops import when
 from qimch_jax.matrix.dense import Dense
@@ -99,8 +100,8 @@ def test_nnls_for_dependent_rays_and_for_independent_ones(rank):
     rng = np.random.default_rng(0)
     rays, targets = (rng.normal(size=(n, 7)).astype("f4") / 3 for n in (7, 300))
     rays = np.abs(rays) * (np.arange(7) < rank)[None, :] + np.eye(7, dtype="f4") * (rank == 7)
-    weights, residuals = nnls(rays, targets)
-    assert (weights >= 0).all()
+    weights, residuals, converged = nnls(rays, targets)
+    assert converged.all() and (weights >= 0).all()
     np.testing.assert_allclose(residuals, targets - weights @ rays, atol=1e-5)
     np.testing.assert_allclose(
         np.linalg.norm(residuals, axis=1), distances(targets, rays), atol=1e-5
@@ -146,9 +147,18 @@ def test_rough_weights_on_subsets_are_near_scipy():
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     rows = (rng.normal(0.5, 0.5, (50, 6)) @ rays + 0.05 * rng.normal(size=(50, 12))).astype("f4")
     allowed = ~np.eye(6, dtype=bool)[:, None, :]
-    weights, residuals = rough_nnls(jnp.asarray(rays, jnp.float32), rows[None], allowed)
+    weights, residuals, _ = rough_nnls(jnp.asarray(rays, jnp.float32), rows[None], allowed)
     assert (weights >= 0).all() and not np.where(allowed, 0, weights).any()
     for kept, left in zip(allowed[:, 0], residuals, strict=True):
         np.testing.assert_allclose(
             np.linalg.norm(left, axis=1), distances(rows, rays[kept]), atol=0.02
         )
+
+
+@pytest.mark.parametrize(("shape", "batches"), [((2, 3, 6, 4), "2"), ((2, 3, 200, 100), "0")])
+def test_lapack_gets_no_batch_that_would_block_its_threads(shape, batches):
+    matrices = np.random.default_rng(0).random(shape, np.float32)
+    factor = jax.jit(jax.vmap(jax.vmap(qr)))
+    axes = re.findall(r'@lapack.*num_batch_dims = "(\d)"', factor.lower(matrices).as_text())
+    assert set(axes) == {batches}
+    np.testing.assert_allclose(np.matmul(*map(np.asarray, factor(matrices))), matrices, atol=1e-5)

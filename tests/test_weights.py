@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -8,7 +11,6 @@ from jax.test_util import check_grads
 
 import qimch_jax as qimch
 from benchmarks.problems import K, M, conditioned, distances, nnls, noisy, plant, scaled
-from qimch_jax.linalg.pivoting import pivot
 
 BASES = {
     "plain": lambda rng: rng.random((12, M)),
@@ -40,22 +42,7 @@ def test_the_optimum_of_scipy(case, share):
     )
 
 
-@pytest.mark.parametrize("share", [0, 0.05, 1])
-def test_pivoting_alone_settles_a_plain_basis_and_declines_a_hard_one(share):
-    rng = np.random.default_rng(0)
-    for case, plain in [("plain", True), ("signed", True), ("condition 1e4", False)]:
-        rays = BASES[case](rng).astype(np.float32)
-        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-        rays[3] = 0
-        X = mixtures(rng, rays, share)
-        F, converged = jax.jit(pivot)(rays, X)
-        assert converged.mean() > 0.99 if plain else not converged.any()
-        missed = np.linalg.norm(X - np.asarray(F, float) @ rays, axis=1)
-        np.testing.assert_allclose(missed[converged], distances(X, rays)[converged], atol=1e-6)
-
-
 def test_many_nearly_parallel_rows():
-    """Long chains of updates wear the dual basis out, and it must be rebuilt."""
     for seed in range(5):
         rng = np.random.default_rng(seed)
         basis = rng.dirichlet(np.full(6, 0.1), 200) @ rng.normal(size=(6, 6))
@@ -117,7 +104,7 @@ def test_a_masked_row_does_not_poison_the_gradient():
 
 
 @pytest.mark.parametrize("case", ["plain", "condition 1e4"])
-def test_rows_that_pivoting_leaves_are_fitted_wherever_they_stand(case):
+def test_rows_that_splitting_leaves_are_fitted_wherever_they_stand(case):
     """A few rows for a plain basis, and several batches of them for a hard one."""
     rng = np.random.default_rng(5)
     basis = BASES[case](rng).astype(np.float32)
@@ -139,3 +126,53 @@ def test_a_repeated_row_among_nearly_dependent_ones():
         basis = X[rng.choice(len(X), K - 2)][[*range(K - 2), 0, 0]]
         errors = np.linalg.norm(X - np.asarray(qimch.weights(X, basis)) @ basis, axis=1)
         np.testing.assert_allclose(errors, distances(X, basis), atol=1e-4)
+
+
+@pytest.mark.parametrize("sum_to_one", [False, True])
+@pytest.mark.parametrize("columns", [M, 150])
+@pytest.mark.slow
+def test_a_large_basis_of_smooth_spectra(columns, sum_to_one):
+    """Dependent or nearly so. Some rows use more of it than the finish first makes room for."""
+    rng = np.random.default_rng(6)
+    bumps = np.exp(-(((np.linspace(0, 1, columns) - rng.random((100, 3, 1))) / 0.03) ** 2))
+    basis = (1 + bumps.sum(axis=1) + 1e-3 * rng.random((100, columns))).astype(np.float32)
+    X = noisy(rng, rng.dirichlet(np.full(100, 0.3), 300) @ basis, 2e-3)
+    F, converged = qimch.weights(X, basis, sum_to_one=sum_to_one, return_converged=True)
+    F = np.asarray(F, float)
+    assert converged.all() and (F >= 0).all() and (F > 0).sum(axis=1).max() > 32
+    heavy = np.vstack([basis.T, np.full(100, 1e5 * sum_to_one)])
+    best = [nnls(heavy, np.r_[x, 1e5 * sum_to_one])[1] for x in X[::5]]
+    missed = np.linalg.norm(X - F @ basis, axis=1)
+    np.testing.assert_allclose(missed[::5], best, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_gradient_with_gaps_is_the_same_in_blocks_and_needs_little_memory():
+    def gradient(basis, X):
+        return jax.grad(lambda B: (qimch.weights(X, B, missing=np.nan) ** 2).sum())(basis)
+
+    rng = np.random.default_rng(7)
+    basis = rng.random((20, 100), np.float32)
+    X = noisy(rng, rng.dirichlet(np.ones(20), 50) @ basis, 0.05)
+    X[rng.random(X.shape) < 0.2] = np.nan
+    part = jax.jit(gradient)(basis, X)
+    whole = jax.jit(gradient)(basis, np.tile(X, (501, 1))) / 501
+    np.testing.assert_allclose(whole, part, atol=1e-3 * np.abs(part).max())
+
+    large = jax.ShapeDtypeStruct((10**6, 100), np.float32)
+    needs = jax.jit(gradient).lower(basis, large).compile().memory_analysis()
+    assert needs.temp_size_in_bytes < 2 * 4 * large.size
+
+
+KERNELS = """
+import jax, qimch_jax
+X, basis = (jax.ShapeDtypeStruct((n, 200), "float32") for n in (20_000, 10))
+print(jax.jit(qimch_jax.weights).lower(X, basis).compile().as_text().count(" fusion("))
+"""
+
+
+@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="each XLA fuses differently")
+def test_the_number_of_kernels():
+    """Compile time follows it. The count is taken without the suite's compiler flags."""
+    environment = os.environ | {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
+    assert 0 < int(subprocess.check_output([sys.executable, "-c", KERNELS], env=environment)) <= 190

@@ -11,8 +11,8 @@ from qimch_jax.carries import scan
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import crop_solution, make_task, run_task
-from qimch_jax.linalg.active_set import nnls
 from qimch_jax.linalg.decompositions import pinv, singular_values
+from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,

@@ -22,7 +22,7 @@ from jax import Array, lax
 from qimch_jax.buckets import bucket_shape
 from qimch_jax.factor.known import are_present
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls, nnls_exact
+from qimch_jax.linalg.nnls import nnls, rough_nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -38,7 +38,6 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.sketch import sharp_sample_size
-from qimch_jax.linalg.splitting import rough_nnls
 from qimch_jax.linalg.subspace import frame_of, reject, span_of_rays
 from qimch_jax.lockstep import agree
 from qimch_jax.loops import YES, constant, count_to, each, is_traced, repeat
@@ -119,7 +118,7 @@ def complete_basis(
     sets = _with_picks(own, table.values, problem, rows, X.split)
     candidates = table.take(sets)
     judges, bases = _trials(problem, candidates)
-    losses = each(lambda trial: _loss(nnls(*trial)[1]), (bases, judges))
+    losses = each(lambda trial: _loss(nnls(*trial).residuals), (bases, judges))
     return agree(_winner(sets, losses, judges, bases, problem))
 
 
@@ -159,7 +158,7 @@ def _are_rows(anchors: Array) -> Array:
 def _prune(problem: _Problem, anchors: Array, in_x: bool, last: _Pruning) -> _Pruning:
     """Drop the anchor that would be missed least, if there are too many or it is not needed."""
     rays, targets, others = _against_the_rest(problem, anchors, last.kept)
-    apart = nnls_exact(rays, targets, others)[1]
+    apart = nnls(rays, targets, allowed=others).residuals
     return agree(_drop(problem, anchors, rays, apart, last.kept, in_x))
 
 
@@ -186,7 +185,7 @@ def _drop(
     slots = lax.top_k(-distances, min(_TRIED, len(kept)))[1]
     allowed = slots[:, None, None] != arange(len(rays))[None, None, :]
     judges = _judges(problem, anchors if in_x else anchors[:0])
-    losses = jnp.sum(squares(rough_nnls(rays, judges[None], allowed)[1]), axis=1)
+    losses = jnp.sum(squares(rough_nnls(rays, judges[None], allowed).residuals), axis=1)
     least_missed = slots[argmax(jnp.where(kept[slots], -losses, -jnp.inf))]
     leaver = jnp.where(jnp.any(spare), argmax(spare), least_missed)
     drops = jnp.any(spare) | (count(kept) > problem.wanted)

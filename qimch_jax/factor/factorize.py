@@ -14,7 +14,7 @@ from qimch_jax.factor.beside import search_beside
 from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, in_use, put_first
 from qimch_jax.factor.signs import clip_to_data
-from qimch_jax.factor.weights import Weighing, find_weights, find_weights_in_hull
+from qimch_jax.factor.weighing import Mixing, Weighing, find_weights
 from qimch_jax.faults.screen import Faults
 from qimch_jax.hull.methods import Method, Tuned
 from qimch_jax.hull.solution import Solution, Status, show_status
@@ -132,10 +132,8 @@ def factor_task(
 
     solution, basis, passes = _find_components(task, k, held, average, rows_only)
     basis = basis.astype(matrix.dtype)
-    if task.convex:
-        fit = find_weights_in_hull(matrix, basis, in_use(solution.anchors, held))
-    else:
-        fit = find_weights(matrix, basis, sum_to_one=False, residual=True)
+    used = in_use(solution.anchors, held) if task.convex else None
+    fit = find_weights(matrix, Mixing(basis, used, task.convex), residual=True)
     result = _report(solution, basis, fit, task.faults, own=task.Y is None)
     if not is_traced(result.residual) and not np.isfinite(result.residual):
         raise_nonfinite("X", matrix, missing=missing)  # in a row that the method did not read

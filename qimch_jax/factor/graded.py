@@ -1,96 +1,110 @@
-"""Weights for a basis whose columns are in very different units.
+"""Least squares for a basis whose columns may be in very different units.
 
 Beside a large column, the directions that only small ones show are lost in rounding, and with them
-the weights, though the residual is tiny. A row that the basis fits exactly has the same weights in
-any units, so it is fitted again with the columns at one size. Any other row keeps its first fit.
+the weights, though the residual is tiny. If balancing the columns reveals such directions, the rows
+are fitted again in balanced units. A row takes the new weights if they fit it as well as the first
+did in its own units, as they do if it lies in the cone.
 """
 
-from functools import partial
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.factor.fitting import fit_rows
 from qimch_jax.linalg.balance import equilibrate
-from qimch_jax.linalg.decompositions import singular_values
+from qimch_jax.linalg.decompositions import qr, singular_values
+from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
-    count,
     default_tolerance,
     dot,
     epsilon,
     finite,
-    inner,
     normalize,
     norms,
 )
-from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.loops import when
-from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.gapped import Gapped
-from qimch_jax.matrix.transformed import Transform
-from qimch_jax.missing.fit import fit_observed
+from qimch_jax.loops import ZERO, constant, repeat, when
 from qimch_jax.staging import stage
 
-_PROBES = 8  # random directions along which a fit is checked
-_EXACT = 0.1  # a row is fitted exactly if its relative misfit is below this share of the tolerance
+_AS_WELL = 0.1  # a misfit may grow by this share of the tolerance, in quadrature
+_CLEARER = 8  # a direction must grow this much to be worth a second fit
+
+
+class Balance(NamedTuple):
+    units: Array  # (m,), factors that bring the columns to one size
+    reveals: Array  # whether they show directions of the basis that are otherwise faint
+    frame: Array  # (r, m), orthonormal rows whose span holds the basis
+    directions: Array  # (r, m), which give the coordinates in such a frame of the balanced basis
+
+
+class RowFit(NamedTuple):
+    weights: Array  # (rows, k)
+    distances: Array  # (rows,), the lengths of the residuals
+    lengths: Array  # (rows,)
+    converged: Array  # (rows,)
+    unbalanced: Array  # (rows,), whether the weights depend on the columns' own units
 
 
 @stage()
-def has_faint_directions(basis: Array) -> Array:
-    """Whether rounding may blur the difference between some rows of `basis` and the rest."""
-    return _clear_rank(basis) < count(norms(basis) > 0)
+def balance_of(basis: Array) -> Balance:
+    """Units for the columns of `basis`, and whether it is worth fitting in them."""
+    units = equilibrate(finite(basis), 1.0)
+    factors = jnp.stack([jnp.ones_like(units), units])[:, None, :]
+    frames, triangles = jax.vmap(qr)(normalize(finite(basis)[None] * factors)[0].mT)
+    (own, balanced), faint = jax.vmap(singular_values)(triangles), epsilon(basis) ** 0.5
+    reveals = jnp.any((own < faint) & (balanced > jnp.maximum(faint, _CLEARER * own)))
+    return Balance(units, reveals, frames[0].T, frames[1].T * factors[1])
 
 
-def refit_if_graded(
-    matrix: Matrix, basis: Array, sum_to_one: bool, fit: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """`_refit_exact_rows`, if balancing the columns would reveal more of the basis; else `fit`.
+def fit_graded(
+    basis: Array,
+    rows: Array,
+    balanced: Callable[[], tuple[Array, Array]],
+    reveals: Array,
+    scales: Array | None,
+    allowed: Array | None,
+    sum_to_one: bool,
+) -> RowFit:
+    """`nnls`, and again on the `balanced()` basis and rows if that `reveals` anything.
 
-    `fit` holds the weights so far, and a column scale of ones.
+    The two fits are trips of a loop, so that a program holds one copy of the solver.
     """
-    weights, _ = fit
-    refit = partial(_refit_exact_rows, matrix, basis, sum_to_one, weights)
-    return when(_is_graded(basis), lambda _: refit(), fit)
 
+    def trip(state: tuple[Array, RowFit]) -> tuple[Array, RowFit]:
+        trips, last = state
+        problem = when(trips > 0, lambda _: balanced(), (basis, rows))
+        fit = nnls(*problem, scales=scales, allowed=allowed, sum_to_one=sum_to_one)
+        return _better(trips, last, measure(fit.weights, fit.converged, basis, rows, scales))
 
-def _clear_rank(basis: Array) -> Array:
-    return count(singular_values(normalize(finite(basis))[0]) > epsilon(basis) ** 0.5)
+    zeros, flags = constant(len(rows), 0, rows.dtype), constant(len(rows), False, bool)
+    blank = RowFit(constant((len(rows), len(basis)), 0, rows.dtype), zeros, zeros, flags, flags)
+
+    def goes_on(state: tuple[Array, RowFit, Array]) -> Array:
+        return (state[0] == 0) | ((state[0] == 1) & state[2])
+
+    return repeat(goes_on, lambda state: (*trip(state[:2]), reveals), (ZERO, blank, reveals))[1]
 
 
 @stage()
-def _is_graded(basis: Array) -> Array:
-    """Whether balancing its columns would show directions of `basis` that are otherwise faint."""
-    return _clear_rank(basis * equilibrate(finite(basis), 1.0)[None, :]) > _clear_rank(basis)
+def measure(
+    weights: Array, converged: Array | None, basis: Array, rows: Array, scales: Array | None
+) -> RowFit:
+    """A fit in the columns' own units. By default, finite weights count as `converged`."""
+    both = jnp.stack([rows - dot(weights, basis), rows])
+    distances, lengths = norms(both if scales is None else both * scales[None])
+    converged = jnp.isfinite(distances) if converged is None else converged
+    return RowFit(weights, distances, lengths, converged, jnp.ones_like(converged))
 
 
-def _refit_exact_rows(
-    matrix: Matrix, basis: Array, sum_to_one: bool, weights: Array
-) -> tuple[Array, Array]:
-    """`weights`, with better ones for the rows that `basis` fits exactly. It makes one pass.
-
-    It also returns the scale of the columns in which to differentiate: ones unless all rows fit.
-    """
-    transform = Transform(equilibrate(basis, 1.0))
-    if isinstance(matrix, Gapped):
-        found, missed, lengths, _ = fit_observed(matrix, basis, transform.scale, sum_to_one)
-    else:
-        found, missed, lengths = _fit_with_probes(matrix, basis, transform, sum_to_one)
-    exact = missed <= _EXACT * default_tolerance(basis.dtype) * lengths
-    exact = exact if matrix.mask is None else exact | ~matrix.mask
-    scale = jnp.where(matrix.split.any(~exact), 1, transform.scale)
-    return jnp.where(exact[:, None], hide(matrix.mask, found), weights), scale
-
-
-def _fit_with_probes(
-    matrix: Matrix, basis: Array, transform: Transform, sum_to_one: bool
-) -> tuple[Array, Array, Array]:
-    """Under `transform`: each row's weights, an estimate of its misfit, and its length."""
-    basis = transform.apply(basis)
-    frame = frame_of(normalize(basis)[0])
-    probes = jax.random.normal(jax.random.key(0), (_PROBES, basis.shape[1]), basis.dtype)
-    products = transform.of(matrix).project(jnp.concatenate([frame, probes * _PROBES**-0.5]))
-    rows, probed = products[:, : len(frame)], products[:, len(frame) :]
-    found = fit_rows(rows, inner(basis, frame), sum_to_one, matrix.split).weights
-    missed = norms(probed - dot(found, inner(basis, probes)) * _PROBES**-0.5)
-    return found, missed, norms(rows)
+@stage()
+def _better(trips: Array, last: RowFit, new: RowFit) -> tuple[Array, RowFit]:
+    slack = _AS_WELL * default_tolerance(new.lengths.dtype) * new.lengths
+    takes = (trips == 0) | (new.converged & (new.distances <= jnp.hypot(last.distances, slack)))
+    return trips + 1, RowFit(
+        jnp.where(takes[:, None], new.weights, last.weights),
+        jnp.where(takes, new.distances, last.distances),
+        new.lengths,
+        jnp.where(takes, new.converged, last.converged),
+        (trips == 0) | ~takes,
+    )

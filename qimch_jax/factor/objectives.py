@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from qimch_jax.carries import fori_loop
-from qimch_jax.factor.weights import weigh, weigh_in_hull
-from qimch_jax.linalg.decompositions import eigh
+from qimch_jax.factor.weighing import Mixing, weigh
+from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
@@ -62,16 +62,12 @@ def log_volume(basis: Array, first: Array, vertices: Array | None) -> Array:
 
 
 def _centered(basis: Array, used: Array) -> Array:
-    return hide(used, basis - _mean(basis, used)[None, :])
-
-
-def _mean(basis: Array, used: Array) -> Array:
     shares = used.astype(basis.dtype)
-    return dot(shares / nonzero(jnp.sum(shares)), basis)
+    return hide(used, basis - dot(shares / nonzero(jnp.sum(shares)), basis)[None, :])
 
 
 class Frobenius(NamedTuple):
-    """‖X − F B‖² / ‖X‖². The weights follow the basis by warm-started ADMM."""
+    """‖X − F B‖² / ‖X‖². The weights follow the basis by a few steps of `nnls`."""
 
     matrix: Matrix
     unit: Array  # the root mean square length of a row
@@ -81,7 +77,7 @@ class Frobenius(NamedTuple):
     def start(self, weights: Array) -> tuple[Any, Any]:
         k = len(self.first)
         parameters = jnp.zeros((k, k), weights.dtype), jnp.zeros_like(self.first)
-        return parameters, (weights, jnp.zeros_like(weights))
+        return parameters, weights
 
     def basis(self, parameters: Any) -> Array:
         # Widening the cone is one coordinate of `mixing`, but a narrow valley in the entries.
@@ -93,50 +89,32 @@ class Frobenius(NamedTuple):
         return hide_columns(self.matrix.column_mask, hide(squares(self.first) > 0, moved))
 
     def improve(self, state: Any, basis: Array) -> tuple[Any, Callable[[Array], Array]]:
-        state = self._update(state, basis)
-        rows = self.matrix.shape[0]
-        second = self.matrix.split.total(einsum("ik,il->kl", state[0], state[0])) / rows
-        cross = self._filled(state[0], basis).combine(state[0] / rows) / self.unit
+        weights, rows = self._update(state, basis), self.matrix.shape[0]
+        second = self.matrix.split.total(einsum("ik,il->kl", weights, weights)) / rows
+        cross = self._filled(weights, basis).combine(weights / rows) / self.unit
         here = 1 + jnp.sum(basis * (dot(second, basis) - 2 * cross))
         if isinstance(self.matrix, Gapped):  # XLA drops this unless the optimiser uses values
-            here = self.value(state[0], basis)
+            here = self.value(weights, basis)
         slope = dot(second, basis) - cross
 
         def model(new: Array) -> Array:
             move = new - basis
             return here + jnp.sum(move * (2 * slope + dot(second, move)))
 
-        return state, model
+        return weights, model
 
-    def _update(self, state: Any, basis: Array) -> tuple[Array, Array]:
-        vertices, centre = self.constraints.vertices, jnp.zeros_like(basis[0])
-        idle = squares(basis) == 0 if vertices is None else ~vertices
-        if vertices is not None:  # a hull's weights are the same about any origin
-            centre = _mean(basis, vertices)
-        rows = hide(~idle, basis - centre[None, :])
-        products = self._filled(state[0], basis).project(rows) / self.unit
-        products = hide(self.matrix.mask, products - dot(rows, centre)[None, :])
-
-        gram, ones = inner(rows, rows), (~idle).astype(basis.dtype)
-        size = nonzero(jnp.trace(gram) / nonzero(jnp.sum(ones)))
-        if vertices is not None:  # constant where weights sum to one, and it fills the null space
-            gram += size * jnp.outer(ones, ones) / len(ones)
-        values, vectors = eigh(gram + size * jnp.diag(1 - ones))
-        penalty = jnp.exp(jnp.mean(jnp.log(jnp.maximum(values, 1e-6 * size))))
-        inverse = inner(vectors / (values + penalty)[None, :], vectors)
-
-        def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights, dual = state
-            free = dot(products + penalty * (weights - dual), inverse)
-            if vertices is not None:  # `ones` is an eigenvector, so this is the constrained optimum
-                lack = hide(self.matrix.mask, 1 - dot(free, ones)) / nonzero(jnp.sum(ones))
-                free += lack[:, None] * ones[None, :]
-            return jnp.maximum(free + dual, 0), jnp.minimum(free + dual, 0)
-
-        weights, dual = fori_loop(0, _INNER_STEPS, step, state)
-        return (
-            weights if vertices is None else weights / nonzero(dot(weights, ones))[:, None]
-        ), dual
+    def _update(self, weights: Array, basis: Array) -> Array:
+        vertices, frame = self.constraints.vertices, frame_of(normalize(basis)[0])
+        fit = nnls(
+            inner(basis, frame),
+            self._filled(weights, basis).project(frame) / self.unit,
+            allowed=None if vertices is None else vertices[None, :],
+            start=weights,
+            sum_to_one=vertices is not None,
+            steps=_INNER_STEPS,
+            exact=False,
+        )
+        return hide(self.matrix.mask, fit.weights)
 
     def _filled(self, weights: Array, basis: Array) -> Matrix:
         """X with the current fit in its gaps. Its loss majorises that of the observed entries."""
@@ -145,11 +123,9 @@ class Frobenius(NamedTuple):
         return Filled(self.matrix, weights * self.unit, Whole(basis))
 
     def finish(self, state: Any, basis: Array) -> Array:
-        if (vertices := self.constraints.vertices) is None:
-            fit = weigh(self.matrix, basis * self.unit, False, False)
-        else:
-            fit = weigh_in_hull(self.matrix, basis * self.unit, vertices)
-        return fit.weights.reshape(state[0].shape)
+        vertices = self.constraints.vertices
+        fit = weigh(self.matrix, Mixing(basis * self.unit, vertices, vertices is not None), False)
+        return fit.weights.reshape(state.shape)
 
     def value(self, weights: Array, basis: Array) -> Array:
         return squared_residual(self.matrix, self.unit, weights, basis)

@@ -25,7 +25,8 @@ from qimch_jax.factor.objectives import (
     squared_misfits,
 )
 from qimch_jax.factor.signs import signed_columns
-from qimch_jax.factor.weights import find_weights_in_hull, with_basis
+from qimch_jax.factor.weighing import Mixing, find_weights
+from qimch_jax.factor.weights import check_loss, with_basis
 from qimch_jax.hull.solution import Status
 from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms
 from qimch_jax.lockstep import agree
@@ -111,8 +112,7 @@ def refine(
             f"factorization must be the result of factorize, got {type(factorization).__name__}; "
             "the call is refine(X, factorization)."
         )
-    if loss not in _LOSSES:
-        raise ValueError(f"loss must be 'frobenius' or 'kl', got {loss!r}.")
+    check_loss(loss)
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
     optimizer = _default_optimizer(steps) if optimizer is None else check_optimizer(optimizer)
     matrix = matrix_of(as_source("X", X, where, missing)).on_device("refine")
@@ -133,7 +133,7 @@ def refine(
     vertices = None
     if sum_to_one:  # a zero row with an anchor is a vertex at the origin
         vertices = (jnp.asarray(anchors) >= 0) | jnp.any(basis != 0, axis=1)
-        weights = find_weights_in_hull(matrix, basis, vertices).weights
+        weights = find_weights(matrix, Mixing(basis, vertices, True), residual=False).weights
 
     found = execute(
         _refine,

@@ -1,5 +1,6 @@
 """Scales that bring the columns of a sample to one size, and how far noise lets them go."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from qimch_jax.carries import while_loop
 from qimch_jax.linalg.decompositions import svd
-from qimch_jax.linalg.products import count, dot, epsilon, nonzero, normalize, peak, squares
+from qimch_jax.linalg.products import count, einsum, epsilon, nonzero, normalize, peak, squares
 
 _MAX_STEPS, _SETTLED = 64, 1.1  # of Sinkhorn's iteration; a step's factor at which it stops
 _MAX_OCTAVES = 100  # between two scales; float32 has 127 above one
@@ -32,16 +33,20 @@ def equilibrate(rows: Array, empty_scale: float) -> Array:
     """
     # By reciprocals: XLA joins two divisions into one, whose divisor can underflow.
     sizes = jnp.abs(rows) * (1 / peak(rows))[:, None]
-    ones = jnp.ones(len(rows), rows.dtype)  # on a CPU, products are the fastest way down columns
-    totals = nonzero(dot(ones, sizes))
+    ones = jnp.ones(len(rows), rows.dtype)  # on a CPU, products are the fastest way to add up
+    across, down = partial(einsum, "m,nm->n"), partial(einsum, "n,nm->m")
+    totals = nonzero(down(ones, sizes))
     energy = (sizes * (1 / totals)[None, :]) ** 2
-    in_row, in_column = dot(jnp.sign(energy), jnp.ones_like(totals)), dot(ones, jnp.sign(energy))
+    in_row, in_column = (
+        across(jnp.ones_like(totals), jnp.sign(energy)),
+        down(ones, jnp.sign(energy)),
+    )
     seen = in_column > 0
 
     def step(state: _Sinkhorn) -> _Sinkhorn:
         gains, _, steps = state
-        row_gains = in_row / nonzero(dot(energy, gains))
-        new = jnp.where(seen, in_column / nonzero(dot(row_gains, energy)), 1)
+        row_gains = in_row / nonzero(across(gains, energy))
+        new = jnp.where(seen, in_column / nonzero(down(row_gains, energy)), 1)
         return _Sinkhorn(
             new, jnp.max(jnp.maximum(new / gains, gains / new)) > _SETTLED**2, steps + 1
         )

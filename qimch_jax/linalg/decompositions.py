@@ -1,8 +1,9 @@
 """Decompositions of small matrices, in a form that is safe under a caller's `vmap`.
 
 jaxlib spreads a batched LAPACK call over its thread pool and blocks until the parts are done. When
-several CPU devices do so at once, no thread is left to do them. So with several CPU devices a batch
-is factored one matrix at a time. None of these is meant to be differentiated.
+as many calls do so as there are threads, none is left to do them. Two cores need only two
+independent calls in one program. So on a CPU, a batch that jaxlib would spread is factored one
+matrix at a time. None of these is meant to be differentiated.
 """
 
 from collections.abc import Callable
@@ -11,10 +12,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qimch_jax.backend import tuning
-from qimch_jax.linalg.products import PRECISION, epsilon
+from qimch_jax.linalg.products import PRECISION, dot, epsilon, inner
+
+_LEAST_SPREAD = 200_000  # operations; jaxlib does a smaller batch on the calling thread
+_DIRECT, _ITERATIVE = 2, 32  # costs of a QR or a triangle, and of an SVD or eigenvalues
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -40,12 +44,37 @@ def singular_values(matrix: Array) -> Array:
 
 def qr(matrix: Array) -> tuple[Array, Array]:
     """The thin QR factors."""
-    return _unbatched(jnp.linalg.qr, matrix)
+    return _unbatched(jnp.linalg.qr, matrix, cost=_DIRECT)
 
 
 def qr_triangle(matrix: Array) -> Array:
     """The second of them alone."""
-    return _unbatched(partial(jnp.linalg.qr, mode="r"), matrix)
+    return _unbatched(partial(jnp.linalg.qr, mode="r"), matrix, cost=_DIRECT)
+
+
+def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """The second factor, and the product of the first with a vector. That saves half the work.
+
+    LAPACK's own product with reflectors, `ormqr`, cannot be exported.
+    """
+    packed, factors = _unbatched(partial(jnp.linalg.qr, mode="raw"), matrix, cost=_DIRECT)
+    size = min(matrix.shape)
+    normals = jnp.triu(packed[:size], 1) + jnp.eye(size, len(matrix), dtype=matrix.dtype)
+
+    def times(vector: Array) -> Array:
+        # Each reflector takes off a multiple of its normal, given those that the later ones took.
+        system = factors[:, None] * inner(normals, normals)
+        right = factors * dot(normals[:, :size], vector)
+        multiples = solve_triangle(system, right[:, None], unit_diagonal=True)[:, 0]
+        return jnp.pad(vector, (0, len(matrix) - size)) - dot(multiples, normals)
+
+    return jnp.triu(packed.T[:size]), times
+
+
+def solve_triangle(triangle: Array, right: Array, unit_diagonal: bool = False) -> Array:
+    """x with `triangle` @ x = `right`. Nothing below the diagonal is read."""
+    solve = partial(lax.linalg.triangular_solve, left_side=True, unit_diagonal=unit_diagonal)
+    return _unbatched(solve, triangle, right, cost=_DIRECT)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -65,7 +94,22 @@ def pinv(matrix: Array) -> Array:
     return inverse if rows > columns else inverse.mT
 
 
-def _unbatched(decompose: Callable[[Array], Any], matrix: Array) -> Any:
-    if jax.default_backend() != "cpu" or jax.local_device_count() == 1:
-        return decompose(matrix)
-    return jax.custom_batching.sequential_vmap(lambda a: decompose(a))(matrix)
+def _unbatched(decompose: Callable[..., Any], *matrices: Array, cost: int = _ITERATIVE) -> Any:
+    """`decompose(*matrices)`, which takes at most `cost` operations for each term of a product."""
+    if jax.default_backend() != "cpu":
+        return decompose(*matrices)
+    call = jax.custom_batching.custom_vmap(lambda *matrices: decompose(*matrices))
+
+    @call.def_vmap
+    def over_batch(size: int, batched: Any, *matrices: Array) -> tuple[Any, Any]:
+        stacks = [
+            a if has_axis else jnp.broadcast_to(a, (size, *a.shape))
+            for a, has_axis in zip(matrices, batched, strict=True)
+        ]
+        again = partial(_unbatched, decompose, cost=cost)
+        work = cost * stacks[0].size * min(stacks[0].shape[-2:])
+        at_once = isinstance(work, int) and (size == 1 or work < _LEAST_SPREAD)
+        results = again(*stacks) if at_once else lax.map(lambda a: again(*a), stacks)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(*matrices)

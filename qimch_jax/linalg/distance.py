@@ -12,8 +12,7 @@ from qimch_jax.staging import stage
 def distances(directions: Array, anchors: Array) -> tuple[Array, Array]:
     """The squared distances of unit rows from the span of the `anchors`, and from their cone."""
     rays, coordinates, off = _split_by_span(directions, anchors)
-    _, residuals = nnls(rays, coordinates)
-    return off, _total(off, residuals)
+    return off, _total(off, nnls(rays, coordinates).residuals)
 
 
 @stage()

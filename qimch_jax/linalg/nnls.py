@@ -1,67 +1,230 @@
-"""Distances from a cone, by whichever method of non-negative least squares suits its rays."""
+"""Non-negative least squares for many rows: the one entry to the one solver.
+
+Splitting, which needs only matrix products, takes a chunk of rows toward their optimum and tests
+them. An active-set method finishes those that fail the test, from the weights that they have.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from qimch_jax.backend import tuning
-from qimch_jax.linalg import active_set, pivoting
-from qimch_jax.linalg.products import dot
-from qimch_jax.loops import when
+from qimch_jax.carries import while_loop
+from qimch_jax.linalg.active_set import finish
+from qimch_jax.linalg.products import (
+    arange,
+    argmax,
+    dot,
+    epsilon,
+    finite,
+    nonzero,
+    normalize,
+    norms,
+    peak,
+    squares,
+)
+from qimch_jax.linalg.splitting import Problem, spectrum_of, split
+from qimch_jax.loops import map_chunks
 from qimch_jax.staging import stage
 
-_MULTIPLE = 4
-_LEAST_BATCH = 256  # targets, and one more for each row of the basis: as the cover stage has
+_ROUGH_STEPS = 40
+_STEPS_PER_BYTE = (
+    64  # of the type. By then the rays in use are mostly right, and the finish is short
+)
+_LEAST_CHUNK = 256  # rows; with fewer, a product's time goes to reading its other factor
+_MOST_INVERTED = 128  # basis rows; beyond, the finish alone is faster than an inverse for each row
 
 
-def nnls(basis: Array, targets: Array) -> tuple[Array, Array]:
-    """The weights and residuals of `active_set.nnls`, by pivoting wherever that settles."""
-    if len(basis) > pivoting.MAX_ROWS:
-        return nnls_exact(basis, targets)
-    fit, unsettled = _pivot(basis, targets)
-    return when(unsettled, lambda _: nnls_exact(basis, targets), fit)
+class Fit(NamedTuple):
+    """A row that is not finite gets NaN, and so do all rows if the basis is not."""
+
+    weights: Array  # (..., k)
+    residuals: Array  # (..., m)
+    converged: Array  # (...,)
 
 
-@stage(heavy=True)
-def _pivot(basis: Array, targets: Array) -> tuple[tuple[Array, Array], Array]:
-    weights, converged = pivoting.pivot(basis, targets)
-    return (weights, targets - dot(weights, basis)), ~jnp.all(converged)
+@stage("sum_to_one", "steps", "exact", heavy=True, sweeps=16)
+def nnls(
+    basis: Array,
+    rows: Array,
+    *,
+    allowed: Array | None = None,
+    scales: Array | None = None,
+    start: Array | None = None,
+    sum_to_one: bool = False,
+    enough: float = 0.0,
+    steps: int | None = None,
+    exact: bool = True,
+) -> Fit:
+    """For each row x, the w ≥ 0 that minimises ‖scales ∘ (x − w @ basis)‖.
 
-
-@stage(heavy=True)
-def nnls_exact(
-    basis: Array, targets: Array, allowed: ArrayLike | None = None, enough: float = 0.0
-) -> tuple[Array, Array]:
-    """The weights and residuals of `active_set.nnls`.
-
-    Its sizes are rounded up, so that the calls in one program mostly have the same shapes. XLA
-    then compiles their kernels once.
+    Args:
+        basis: (k, m). Its rows may be in any units, dependent or zero.
+        rows: (..., m), in any units. The leading axes of the next three broadcast with these.
+        allowed: (..., k), the basis rows that each row may use.
+        scales: (..., m), zero for an entry that does not count.
+        start: (..., k), weights from which to begin.
+        sum_to_one: whether each row's weights must sum to one.
+        enough: a share of a row's length at which its residual may stop short of the optimum.
+            Unless it does, the basis rows that get weight are independent.
+        steps: the most steps of splitting. With none, there is no factorisation of the whole basis,
+            which pays if there is only one row.
+        exact: whether to test and finish. If not, it takes just those `steps` and compiles to a
+            far smaller program, and no row counts as converged.
     """
-    (k, d), count = basis.shape, len(targets)
-    more_rows, more_columns = (0, -k % _MULTIPLE), (0, -d % _MULTIPLE)
-    basis = jnp.pad(basis, (more_rows, more_columns))
-    size = min(max(count, _LEAST_BATCH + len(basis)), tuning().nnls_rows + len(basis))
-    size = max(min(size, 16 * tuning().nnls_entries // basis.size), 1)
-    more_targets = (0, -count % size)
-    targets = jnp.pad(targets, (more_targets, more_columns))
-    allowed = jnp.pad(
-        jnp.ones((count, k), bool) if allowed is None else allowed, (more_targets, more_rows)
+    k, m = basis.shape
+    if steps is None:
+        steps = _STEPS_PER_BYTE * basis.dtype.itemsize
+        steps *= scales is None or k <= min(m + sum_to_one, _MOST_INVERTED)
+    per_row = rows, allowed, scales, start
+    leading = jnp.broadcast_shapes(*(a.shape[:-1] for a in per_row if a is not None))
+    flat = jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (*leading, a.shape[-1])).reshape(-1, a.shape[-1]), per_row
     )
-    batches = [a.reshape(-1, size, a.shape[1]) for a in (targets, allowed)]
-    weights, residuals = lax.map(partial(_fit_batch, basis, enough), batches)
-    weights, residuals = weights.reshape(allowed.shape), residuals.reshape(targets.shape)
-    return weights[:count, :k], residuals[:count, :d]
+    present = jnp.ones(k, bool) if allowed is None else jnp.any(allowed.reshape(-1, k), axis=0)
+    rays, lengths, origin = _rays_of(basis, present, sum_to_one)
+    spectrum = spectrum_of(rays, balance=exact) if steps and scales is None else None
+
+    def fit(
+        rows: Array, allowed: Array | None, scales: Array | None, start: Array | None
+    ) -> tuple[Array, Array]:
+        targets, sizes, scales = _targets_of(rows, scales, origin, lengths[0])
+        sound = jnp.isfinite(sizes) & jnp.all(jnp.isfinite(basis))
+        problem = Problem(rays, jnp.where(sound[:, None], targets, 0), allowed, scales)
+        if start is not None:
+            start = finite(start * lengths[None, :] / nonzero(sizes)[:, None])
+        weights = jnp.zeros((len(rows), k), rays.dtype) if start is None else start
+        passed = sizes < 0
+        if steps:
+            weights, passed = split(problem, spectrum, start, sum_to_one, enough, steps, exact)
+        if exact:
+            weights, passed = _finish_rest(problem, weights, passed | ~sound, sum_to_one, enough)
+        if not sum_to_one:
+            weights = weights * sizes[:, None] / nonzero(lengths)[None, :]
+        weights = jnp.where(lengths[None, :] > 0, weights, 0)
+        return jnp.where(sound[:, None], weights, jnp.nan), passed & sound
+
+    size = max(tuning().nnls_entries // k, _LEAST_CHUNK)
+    if scales is not None:
+        size = min(size, max(tuning().gram_entries // (8 * k**2), 16))
+    weights, converged = map_chunks(fit, size, *flat)
+    residuals = flat[0] - dot(weights, basis)
+    residuals = residuals if scales is None else residuals * flat[2]
+    return Fit(
+        weights.reshape(*leading, k), residuals.reshape(*leading, m), converged.reshape(leading)
+    )
 
 
-def batch_size(k: int, d: int) -> int:
-    """Targets that `nnls_exact` fits together, with room to spare, on a basis of shape (k, d)."""
-    entries = (k + -k % _MULTIPLE) * (d + -d % _MULTIPLE)
-    return min(tuning().nnls_rows, 8 * tuning().nnls_entries // entries)
+def rough_nnls(basis: Array, rows: Array, allowed: Array | None = None) -> Fit:
+    """`nnls`, stopped where a residual is mostly right to a hundredth of its row."""
+    return nnls(basis, rows, allowed=allowed, steps=_ROUGH_STEPS, exact=False)
 
 
-def _fit_batch(basis: Array, enough: float, batch: list[Array]) -> tuple[Array, Array]:
-    targets, allowed = batch
-    fit = active_set.nnls(basis, targets, allowed=allowed, enough=enough)
-    return fit.weights, fit.residuals
+def _rays_of(basis: Array, present: Array, sum_to_one: bool) -> tuple[Array, Array, Array | None]:
+    """Rays of length about 1, their units, and the origin of a hull.
+
+    A hull may be far smaller than its distance from zero. So it is seen from a vertex, and a last
+    column of ones keeps its vertices independent.
+    """
+    basis = jnp.where(present[:, None], basis, 0)
+    if not sum_to_one:
+        rays, lengths = normalize(basis)
+        return finite(rays), lengths, None
+    origin = basis[argmax(jnp.where(present, -norms(basis), -jnp.inf))]
+    offsets = jnp.where(present[:, None], basis - origin[None, :], 0)
+    # Not `norms`: a difference that is zero in one kernel may be a rounding error in the next.
+    unit = peak(offsets.ravel()) + epsilon(basis) * peak(origin)
+    radius = unit * jnp.sqrt(jnp.max(squares(offsets * (1 / unit))))
+    radius = jnp.where(radius == 0, 1, radius)
+    rays = jnp.concatenate([offsets * (1 / radius), present[:, None].astype(basis.dtype)], axis=1)
+    return finite(rays), jnp.full(len(basis), radius), origin
+
+
+def _targets_of(
+    rows: Array, scales: Array | None, origin: Array | None, radius: Array
+) -> tuple[Array, Array, Array | None]:
+    """The rows as the rays' targets; their units, not finite if they are not; and the scales."""
+    scales = None if scales is None else scales * (1 / peak(scales))[:, None]
+    factors = 1 if scales is None else scales
+    targets, sizes = normalize(rows * factors)
+    if origin is None:
+        return targets, sizes, scales
+    targets = (rows - origin[None, :]) * factors * (1 / radius)
+    lift = partial(jnp.pad, pad_width=((0, 0), (0, 1)), constant_values=1)
+    unit = jnp.where(jnp.isfinite(sizes), radius, jnp.nan)
+    return lift(targets), unit, None if scales is None else lift(scales)
+
+
+def _finish_rest(
+    problem: Problem, weights: Array, passed: Array, sum_to_one: bool, enough: float
+) -> tuple[Array, Array]:
+    """Finish the targets that have not `passed`, a batch at a time."""
+    k, d = problem.rays.shape
+    size = min(tuning().finish_rows, max(tuning().finish_entries // (k * d), 1))
+    if len(weights) <= size:  # no queue, and so fewer waits on an accelerator
+        return _finish_batch(problem, weights, passed, sum_to_one, enough)
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A target's stage is 1 while it waits, 0 once it has converged, and -1 if it failed to."""
+        weights, stages = state
+        waits, places = lax.top_k(stages, size)
+        targets, allowed, scales, start = jax.tree.map(
+            lambda a: a.at[places].get(mode="promise_in_bounds"), (*problem[1:], weights)
+        )
+        batch = Problem(problem.rays, targets, allowed, scales)
+        found, done = _finish_batch(batch, start, waits <= 0, sum_to_one, enough)
+        reached = jnp.where(waits > 0, done.astype(stages.dtype) - 1, waits)
+        return (
+            weights.at[places].set(found, mode="promise_in_bounds"),
+            stages.at[places].set(reached, mode="promise_in_bounds"),
+        )
+
+    start = weights, (~passed).astype(jnp.float32)
+    weights, stages = while_loop(lambda state: jnp.max(state[1]) > 0, step, start)
+    return weights, stages == 0
+
+
+def _finish_batch(
+    problem: Problem, weights: Array, passed: Array, sum_to_one: bool, enough: float
+) -> tuple[Array, Array]:
+    rays, targets, allowed, scales = problem
+    allowed = jnp.ones(weights.shape, bool) if allowed is None else allowed
+    lengths = jnp.ones((1, 1), rays.dtype)
+    if scales is not None or sum_to_one:
+        rays = rays if scales is None else rays[None] * scales[:, None, :]
+        rays, targets, lengths = as_cones(rays, targets, allowed, sum_to_one)
+    found, done = finish(rays, targets, allowed, finite(weights * lengths), passed, enough)
+    found = found / nonzero(lengths)
+    found = found / nonzero(jnp.sum(found, axis=1))[:, None] if sum_to_one else found
+    return jnp.where(passed[:, None], weights, found), done
+
+
+def as_cones(
+    rays: Array, targets: Array, allowed: Array | bool, sum_to_one: bool
+) -> tuple[Array, Array, Array]:
+    """Unit rays, targets and the rays' former lengths, for a cone with the same weights in effect.
+
+    The nearest point of a hull is the point nearest the origin in the hull of rays − target. Lifted
+    to any height, the ray through that point is the nearest to the vertical axis. Its weights then
+    have only to be divided by their sum.
+
+    Args:
+        rays: (k, d) or (b, k, d). For a hull, the last column is spare, and becomes the height.
+        targets: (b, d).
+        allowed: (b, k), the rays that each target may use.
+        sum_to_one: whether the problem is that of a hull.
+    """
+    height = jnp.ones((1, 1), rays.dtype)
+    if sum_to_one:
+        axis = (arange(targets.shape[1]) == targets.shape[1] - 1)[None, :]
+        rays = jnp.where(axis[None], 0, rays.reshape(-1, *rays.shape[-2:]) - targets[:, None, :])
+        nearest = jnp.min(jnp.where(allowed, norms(rays), jnp.inf), axis=1, keepdims=True)
+        least = epsilon(rays) * peak(targets[:, :-1])[:, None] + jnp.finfo(rays.dtype).tiny ** 0.95
+        height = jnp.maximum(finite(nearest), least)
+        rays = jnp.where(axis[None], height[:, :, None], rays)
+        targets = jnp.broadcast_to(axis, targets.shape).astype(rays.dtype)
+    rays, lengths = normalize(rays)
+    return finite(rays), targets, jnp.atleast_2d(lengths) / height

@@ -71,8 +71,8 @@ def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left.reshape(-1, columns)[:rows], values, right
 
 
-def solve_gram(rows: Array, right: Array) -> Array:
-    """x with (rows @ rows.T) @ x = right, by Gram–Schmidt; the Gram matrix would lose digits."""
+def gram_schmidt(rows: Array, count: int) -> tuple[Array, Array]:
+    """The first `count` rows made orthonormal and the rest freed of them, and the map to all."""
     k, width = rows.shape
 
     def step(j: Array, both: Array) -> Array:
@@ -81,7 +81,13 @@ def solve_gram(rows: Array, right: Array) -> Array:
         return (both - later[:, None] * pivot[None, :]).at[j].set(pivot)
 
     both = jnp.concatenate([rows, jnp.eye(k, dtype=rows.dtype)], axis=1)
-    root = fori_loop(0, k, step, both)[:, width:]
+    both = fori_loop(0, count, step, both)
+    return both[:, :width], both[:, width:]
+
+
+def solve_gram(rows: Array, right: Array) -> Array:
+    """x with (rows @ rows.T) @ x = right, without the Gram matrix, which would lose digits."""
+    root = gram_schmidt(rows, len(rows))[1]
     return dot(dot(root, right), root)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import dot, einsum
@@ -79,9 +79,16 @@ class Gapped(_Observed):
         return self.gaps.observe(self.source.entries(rows, columns), shown, columns)
 
     def observe_all(self) -> tuple[Array, Array]:
+        return self.observe_block(0, self.local_rows)
+
+    def observe_block(self, start: Array | int, size: int) -> tuple[Array, Array]:
+        """`observe_all`, for `size` adjacent rows."""
         assert isinstance(self.source, Dense)
-        entries = self.gaps.mask_block(self.layout, 0, self.local_rows)
-        return self.gaps.observe_rows(self.source.flat.astype(self.dtype), self.mask, entries)
+        block, mask = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, start, size), (self.source.flat, self.mask)
+        )
+        entries = self.gaps.mask_block(self.layout, start, size)
+        return self.gaps.observe_rows(block.astype(self.dtype), mask, entries)
 
     def sweep(self, function: Partial, *per_row: Array) -> tuple[Any, Any]:
         return sweep(self.source, self.gaps, function, per_row)

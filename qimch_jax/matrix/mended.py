@@ -56,7 +56,7 @@ def mend(values: Array, fit: Array, replaced: Array, gains: Array) -> Array:
 
 def observable(matrix: Matrix) -> Gapped | Filled:
     """A dense `matrix` in a form that tells which of its entries were observed."""
-    if isinstance(matrix, Filled):
+    if isinstance(matrix, Gapped | Filled):
         return matrix
     source: Any = matrix.source if isinstance(matrix, Columns) else matrix
     shown = np.ones(matrix.shape[1], bool) if matrix.column_mask is None else matrix.column_mask

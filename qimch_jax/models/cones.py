@@ -7,8 +7,8 @@ from jax import Array
 
 from qimch_jax.carries import fori_loop
 from qimch_jax.factor.factorize import factorize
-from qimch_jax.factor.fitting import fit_rows
-from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize
+from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, norms
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.loops import each
 from qimch_jax.matrix.base import Matrix, hide
@@ -101,7 +101,7 @@ def _label(matrix: Matrix, basis: Array, groups: Array, cones: int) -> Array:
         if isinstance(matrix, Gapped):
             own = hide(groups == cone, basis)
             return fit_observed(matrix, own, jnp.ones_like(basis[0]), False).distances
-        return fit_rows(rows, hide(groups == cone, rays), False, matrix.split).distances
+        return norms(nnls(hide(groups == cone, rays), rows).residuals)
 
     labels = argmax(-each(distances, arange(cones)), 0)
     return jnp.where(jnp.any(rows != 0, axis=1), labels, -1).reshape(matrix.layout[:-1])

@@ -71,7 +71,7 @@ def score(problem: Problem, picks: Array, k: int, tolerance: float) -> tuple[Sel
     rays = rows_of(problem, slots)
     basis, coordinates = span_of(rays)
     directions, lengths = normalize(problem.targets)
-    weights, within = nnls(coordinates, inner(directions, basis))
+    weights, within, _ = nnls(coordinates, inner(directions, basis))
     outside = jnp.maximum(lengths * jnp.sqrt(squares(within)) - problem.margin, 0)
     residuals = directions - dot(weights, rays)
     return Selection(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.library.problem import Problem
-from qimch_jax.linalg.active_set import nnls
+from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.subspace import reject
@@ -52,7 +52,7 @@ def first_starts(
 
     # 4. The rows that X's mean needs: X spans less than its anchors do.
     mean = normalize(jnp.sum(problem.targets, axis=0, keepdims=True))[0]
-    weights = nnls(candidates, mean, enough=tolerance / 8, max_steps=32 * k + 256).weights[0]
+    weights = nnls(candidates, mean, enough=tolerance / 8, steps=0).weights[0]
     heaviest, needed = jax.lax.top_k(weights, k)
     needed = jnp.where(heaviest > 0, needed, -1)
     return jnp.stack([spanning, nearest, needed, outermost]), close

@@ -12,10 +12,11 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.backend import tuning
 from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.hull.stages.verify import PROBE_MARGIN
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import batch_size, nnls_exact
+from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -119,13 +120,14 @@ def _check_blocks(
     """
     slots, rank, split = len(vertices), len(state.residual), table.split
     bounds = state.distance_bounds
-    batches = -(-len(bounds) // max(batch_size(slots, rank) // BLOCK, 1))
+    batches = -(-len(bounds) // max(tuning().nnls_rows // BLOCK, 1))
     blocks = lax.top_k(bounds, -(-len(bounds) // batches))[1]
     rows, lengths = normalize(
         jnp.concatenate([vertices, table.blocks(blocks)[1].reshape(-1, vertices.shape[1])])
     )
     rays, others = rows[:slots], ~jnp.eye(len(rows), slots, dtype=bool)
-    weights, residuals = nnls_exact(rays[:, :rank], rows[:, :rank], others, NEGLIGIBLE * tolerance)
+    enough = NEGLIGIBLE * tolerance
+    weights, residuals, _ = nnls(rays[:, :rank], rows[:, :rank], allowed=others, enough=enough)
     missed, off = _misfit(rows, weights, rays, rank)
 
     worst = slots + argmax(missed[slots:])

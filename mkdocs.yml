@@ -45,6 +45,7 @@ nav:
       - data.md
       - faults.md
       - factorization.md
+      - weights.md
       - methods.md
       - transformations.md
       - large-data.md

@@ -6,14 +6,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from qimch_jax.backend import tuning
 from qimch_jax.factor.derivative import with_derivative
-from qimch_jax.factor.graded import Balance, RowFit, balance_of, fit_graded
-from qimch_jax.linalg.products import finite, nonzero, norms, peak
-from qimch_jax.loops import is_traced
+from qimch_jax.factor.few import fit_few, fit_few_counts
+from qimch_jax.factor.graded import Balance, RowFit, balance_of, fit_graded, measure
+from qimch_jax.linalg.poisson import fit_counts, slope_and_scale
+from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms, peak
+from qimch_jax.linalg.subspace import frame_of
+from qimch_jax.loops import is_traced, map_chunks
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.matrix.mended import observable
+from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
 from qimch_jax.records import record, static
 from qimch_jax.staging import stage
@@ -33,6 +39,8 @@ class Mixing:
     basis: Array
     used: Array | None = None  # (k,), the rows that may get weight, in plain least squares
     sum_to_one: bool = static(default=False)
+    counts: bool = static(default=False)  # whether the loss is the Kullback–Leibler divergence
+    most: int | None = static(default=None)  # weights in a row that are not zero
 
     @property
     def allowed(self) -> Array | None:
@@ -49,11 +57,16 @@ def weigh(matrix: Matrix, mixing: Mixing, residual: bool) -> Weighing:
     """`find_weights`, for this shard's rows."""
     differentiable = is_traced(matrix, mixing) and matrix.traced
     fixed, held = lax.stop_gradient((matrix, mixing)) if differentiable else (matrix, mixing)
-    balance = balance_of(held.basis)
-    fit, off = _fit_balanced(fixed, held, balance, residual)
+    if mixing.counts or mixing.most is not None:
+        units, (fit, off) = None, _fit_in_own_units(fixed, held)
+    else:
+        balance = balance_of(held.basis)
+        units, (fit, off) = balance.units, _fit_balanced(fixed, held, balance, residual)
     if differentiable:
-        units = jnp.where(matrix.split.any(hide(matrix.mask, fit.unbalanced)), 1, balance.units)
-        options = None, mixing.sum_to_one, len(mixing.basis)
+        own = matrix.split.any(hide(matrix.mask, fit.unbalanced))
+        units = jnp.ones_like(held.basis[0]) if units is None else jnp.where(own, 1, units)
+        loss = slope_and_scale if mixing.counts else None
+        options = loss, mixing.sum_to_one, mixing.most or len(mixing.basis)
         weights = hide(matrix.mask, fit.weights)
         fit = fit._replace(weights=with_derivative(weights, matrix, mixing.basis, units, *options))
     return _weighing(fit, off, matrix.mask, matrix.layout[:-1], matrix.split)
@@ -83,6 +96,48 @@ def _balanced_block(
 
     options = seen.astype(block.dtype), mixing.allowed, mixing.sum_to_one
     return _if_seen(seen, fit_graded(mixing.basis, block, balanced, balance.reveals, *options))
+
+
+def _fit_in_own_units(matrix: Matrix, mixing: Mixing) -> tuple[RowFit, Array | None]:
+    """As `_fit_balanced`, for fits that rest on a model of the noise, and so on the units."""
+    if mixing.counts and isinstance(matrix, Sparse):
+        return _sparse_counts(matrix, mixing), None
+    if mixing.counts or isinstance(matrix, Gapped):
+        return observable(matrix).sweep(Partial(_own_block, mixing))[0], None
+    assert mixing.most is not None
+    frame = _frame(mixing.basis)
+    basis, (rows, off) = Dense(mixing.basis).project(frame), matrix.decompose(frame)
+    entries = matrix.shape[1] if matrix.column_mask is None else count(matrix.column_mask)
+    weights = fit_few(basis, rows, None, off, entries, mixing.most, mixing.sum_to_one)
+    return measure(weights, None, basis, rows, None), off
+
+
+@stage()
+def _frame(basis: Array) -> Array:
+    return frame_of(finite(normalize(basis)[0]))
+
+
+@stage(heavy=True)
+def _sparse_counts(matrix: Sparse, mixing: Mixing) -> RowFit:
+    rows, columns = matrix.shape
+
+    def fit(numbers: Array) -> RowFit:
+        return _own_block(mixing, matrix.take(numbers), jnp.ones((1, columns), bool))[0]
+
+    return map_chunks(fit, tuning().chunk_entries // columns, arange(rows))
+
+
+def _own_block(mixing: Mixing, block: Array, seen: Array) -> tuple[RowFit, None]:
+    basis, most, sum_to_one = mixing.basis, mixing.most, mixing.sum_to_one
+    scales = seen.astype(block.dtype)
+    converged = None
+    if most is None:
+        weights, converged = fit_counts(basis, block, seen, sum_to_one=sum_to_one)
+    elif mixing.counts:
+        weights, converged = fit_few_counts(basis, block, seen, most, sum_to_one)
+    else:
+        weights = fit_few(basis, block, scales, None, count(seen), most, sum_to_one)
+    return _if_seen(seen, measure(weights, converged, basis, block, scales))
 
 
 def _if_seen(seen: Array, fit: RowFit) -> tuple[RowFit, None]:

@@ -10,7 +10,7 @@ from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.factor.weighing import Mixing, find_weights
 from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.checks import check_widths
+from qimch_jax.matrix.checks import check_count, check_widths
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.finite import raise_nonfinite
@@ -30,6 +30,8 @@ def weights(
     basis: Any,
     *,
     sum_to_one: bool = False,
+    max_nonzero: int | None = None,
+    loss: str = "frobenius",
     where: Any = None,
     missing: Any = None,
     return_converged: bool = False,
@@ -47,6 +49,12 @@ def weights(
             dependent or zero. A zero row gets no weight, except with `sum_to_one`, where it is a
             vertex at the origin.
         sum_to_one: whether each row's weights must also sum to one, as an exact constraint.
+        max_nonzero: the most basis rows that one row of X may use, such as a few spectra of a
+            library for each pixel. A row uses fewer if its noise justifies no more. The set comes
+            from a search, which may miss the best one; the weights are optimal for that set.
+        loss: "frobenius", or "kl" to minimise the generalised Kullback–Leibler divergence instead.
+            That suits counts, and needs X ≥ 0 and basis ≥ 0. It leaves out any column in which the
+            whole basis is zero.
         where: a boolean mask of the observed rows, columns or entries of X, as in `solve`. Each
             row is fitted on its observed entries, and a row with none gets zero weights.
         missing: the value that marks an unobserved entry of X, as in `solve`.
@@ -56,21 +64,29 @@ def weights(
 
     Returns:
         F, of shape (n, k), (..., k) or (k,); or the pair `(F, converged)`. Under `jit`, a row that
-        holds NaN or inf gets NaN weights and counts as not converged.
+        holds NaN or inf gets NaN weights and counts as not converged; with "kl", so does one with
+        a negative entry.
 
     Raises:
         ValueError: if the shapes do not fit. Outside `jit`, also if X or the basis holds NaN or inf
-            that is not masked, or if the basis holds a non-zero `missing` value.
+            that is not masked, or if the basis holds a non-zero `missing` value, or if "kl" meets a
+            negative entry.
     """
+    counts = check_loss(loss) == "kl"
+    most = None if max_nonzero is None else check_count("max_nonzero", max_nonzero)
     basis = in_order_of(X, "basis", basis)
     X, where, single = _with_rows(X, where)
     matrix = matrix_of(as_source("X", X, where, missing, progress))
     matrix, basis = with_basis(matrix, basis)
     _check_unmarked(basis, missing)
-    mixing = Mixing(basis, None, bool(sum_to_one))
+    if counts and not is_traced(basis):
+        _refuse_negative("basis", np.asarray(basis) < 0)
+    mixing = Mixing(basis, None, bool(sum_to_one), counts, most)
     result = find_weights(matrix, mixing, residual=False)
     if not is_traced(result) and not jnp.all(result.converged):
         raise_nonfinite("X", matrix, missing=missing)
+        if counts:
+            _refuse_negative("X", np.isnan(result.weights))
     found, converged = (a[0] if single else a for a in (result.weights, result.converged))
     return (found, converged) if return_converged else found
 
@@ -80,6 +96,15 @@ def check_loss(loss: Any) -> str:
     if not isinstance(loss, str) or loss not in ("frobenius", "kl"):
         raise ValueError(f"loss must be 'frobenius' or 'kl', got {loss!r}.")
     return loss
+
+
+def _refuse_negative(name: str, negative: np.ndarray) -> None:
+    rows = negative.any(axis=-1)
+    if rows.any():
+        raise ValueError(
+            f"loss='kl' needs {name} ≥ 0, but it has negative entries, first in row "
+            f"{np.argmax(rows)}; clip them, or use 'frobenius'."
+        )
 
 
 def _with_rows(X: Any, where: Any) -> tuple[Any, Any, bool]:

@@ -1,4 +1,4 @@
-"""Find which spectra of a library make up a scene in which no pixel is pure."""
+"""Find which spectra of a library make up a whole scene, and which make up each pixel."""
 
 import jax
 import numpy as np
@@ -19,3 +19,18 @@ print("present:", sorted(present.tolist()))
 print("found:  ", sorted(result.anchors.tolist()))
 print(f"recovered {qimch.datasets.recovery_rate(result.anchors, present):.0%}")
 print(f"residual {result.residual:.4f}; the purest pixel is {shares.max():.0%} one material")
+
+# A varied scene: each of 500 pixels has one to three spectra of its own.
+truth = np.zeros((500, 300))
+for pixel in truth:
+    size = rng.integers(1, 4)
+    pixel[rng.choice(300, size, replace=False)] = rng.dirichlet(np.full(size, 5.0))
+scene = truth @ library + 0.01 * rng.normal(size=(500, 120))
+
+for limit in None, 3:
+    used = np.asarray(qimch.weights(scene, library, sum_to_one=True, max_nonzero=limit)) > 0
+    right = (used == (truth > 0)).all(axis=1)
+    print(
+        f"max_nonzero={limit}: {used.sum(axis=1).mean():.1f} spectra a pixel, "
+        f"and just the right ones in {right.mean():.0%}"
+    )

@@ -21,7 +21,7 @@ SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
 EXAMPLES = {
     "indian_pines.py": r"residual 0\.0\d+, status APPROXIMATE\nsaved",
     "latent_models.py": r"(?s)symbols \[0, 3\].*proportions \[0\.(19|2).*cones (9[5-9]|100)% right",
-    "library_unmixing.py": "recovered 100%",
+    "library_unmixing.py": r"(?s)recovered 100%.*max_nonzero=3: .* right ones in [89]\d%",
     "recommendation.py": r"anchor users +0\.[1-9]",
     "reuters_topics.py": r"(?m)^\[\w+\] .*\bpope\b",
     "svm_coreset.py": r"150 anchors +0\.[89]",

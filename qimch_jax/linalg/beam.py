@@ -137,8 +137,10 @@ def _swaps(rays: Array, sets: Array, fits: _Fit) -> Array:
 def _next_sets(sets: Array, misfits: Array, moves: Array) -> tuple[Array, Array]:
     """The best distinct sets among these and their `moves`, and which of them exist."""
     slots = sets.shape[1]
-    scores, places = lax.top_k(-moves.ravel(), min(_SHORTLIST, moves.size))
-    parent, slot, ray = (a.astype(sets.dtype) for a in jnp.unravel_index(places, moves.shape))
+    best = jnp.min(moves, axis=1)  # a ray enters a set in one slot only
+    scores, places = lax.top_k(-best.ravel(), min(_SHORTLIST, best.size))
+    parent, ray = jnp.divmod(places, moves.shape[2])
+    slot = argmax(-moves[parent, :, ray])
     moved = jnp.where(arange(slots)[None, :] == slot[:, None], ray[:, None], sets[parent])
     pool, scores = jnp.concatenate([sets, moved]), jnp.concatenate([-misfits, scores])
     ordered = jnp.sort(pool, axis=1)

@@ -1,5 +1,6 @@
 """Orthonormal bases of a few long rows."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -73,16 +74,16 @@ def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def gram_schmidt(rows: Array, count: int) -> tuple[Array, Array]:
     """The first `count` rows made orthonormal and the rest freed of them, and the map to all."""
-    k, width = rows.shape
+    order = arange(len(rows))
 
-    def step(j: Array, both: Array) -> Array:
-        pivot = both[j] * lax.rsqrt(nonzero(squares(both[j, :width])))
-        later = jnp.where(arange(k) > j, dot(both[:, :width], pivot[:width]), 0)
-        return (both - later[:, None] * pivot[None, :]).at[j].set(pivot)
+    def step(j: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        products = einsum("km,m->k", both[0], both[0][j])
+        gain = lax.rsqrt(nonzero(products[j]))
+        keeps = jnp.where(order == j, gain, 1)[:, None]
+        loses = jnp.where(order > j, products * gain * gain, 0)[:, None]
+        return jax.tree.map(lambda a: keeps * a - loses * a[j][None, :], both)
 
-    both = jnp.concatenate([rows, jnp.eye(k, dtype=rows.dtype)], axis=1)
-    both = fori_loop(0, count, step, both)
-    return both[:, :width], both[:, width:]
+    return fori_loop(0, count, step, (rows, jnp.eye(len(rows), dtype=rows.dtype)))
 
 
 def solve_gram(rows: Array, right: Array) -> Array:

@@ -108,6 +108,15 @@ def test_a_column_that_the_basis_lacks_is_left_out():
     )
 
 
+def test_a_count_where_the_basis_is_almost_zero():
+    basis = np.kron(np.eye(12, 10), np.full(4, 0.25)) * (np.arange(M) > 0)
+    basis[3, 0] = 1e-30
+    X = np.random.default_rng(0).poisson(50, (ROWS, M)).astype(np.float32)
+    F, converged = kl_weights(X, basis, return_converged=True)
+    assert converged.all()
+    np.testing.assert_allclose(F[:, 3], X[:, 0] + X[:, 12:16].sum(axis=1), rtol=1e-4)
+
+
 @pytest.mark.slow
 def test_more_signatures_than_columns():
     rng = np.random.default_rng(4)

@@ -63,12 +63,12 @@ def fit_counts(
 
     def step(state: _State) -> _State:
         model = jnp.where(seen, dot(state.weights, basis), 0)
-        ratios, scales = slope_and_scale(rows, model)
+        slopes, scales = slope_and_scale(rows, model)
         scales = jnp.maximum(scales, jnp.sqrt(_LEAST_CURVATURE / nonzero(model + even)))
-        slopes = jnp.where(seen, ratios, 0)
+        slopes = jnp.where(seen, slopes, 0)
         best, _, reached = nnls(
             basis / units,
-            (model + slopes / scales**2) / units,
+            (model + slopes / scales * (1 / scales)) / units,
             scales=jnp.where(seen, scales * units, 0),
             allowed=allowed,
             start=state.weights,
@@ -87,11 +87,12 @@ def fit_counts(
         stride = jnp.where(whole, 1, strides[argmax(gains, axis=0)])[:, None]
         weights = (1 - stride) * state.weights + stride * best
         if not sum_to_one:  # a multiplicative update: rare components are lost in Newton's rounding
-            slopes = slope_and_scale(rows, dot(weights, basis))[0]
-            weights *= inner(slopes + 1, basis) / nonzero(inner(seen.astype(rows.dtype), basis))
+            ratios = slope_and_scale(rows, dot(weights, basis))[0] + 1
+            weights *= inner(ratios, basis) / nonzero(inner(seen.astype(rows.dtype), basis))
+        moves_on = ~state.converged & jnp.isfinite(jnp.sum(weights, axis=1))
         return _State(
-            jnp.where(state.converged[:, None], state.weights, weights),
-            state.converged | (settled & reached),
+            jnp.where(moves_on[:, None], weights, state.weights),
+            state.converged | (moves_on & settled & reached),
             state.steps + 1,
         )
 
@@ -120,7 +121,7 @@ def even_weights(
 def slope_and_scale(counts: Array, model: Array) -> tuple[Array, Array]:
     """How fast each entry's divergence falls with its model, and the root of its curvature."""
     ratios = jnp.where(model > 0, counts / nonzero(model), 0)
-    return ratios - 1, jnp.sqrt(ratios / nonzero(model))
+    return ratios - 1, jnp.where(model > 0, jnp.sqrt(counts) / nonzero(model), 0)
 
 
 def _is_count(rows: Array) -> Array:

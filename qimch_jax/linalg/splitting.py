@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.backend import tuning
 from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert
@@ -24,7 +25,6 @@ _STRAGGLERS = 1 / 64  # the share of targets that costs less to finish than a ro
 # plus so many of its residual's. That raises a squared residual by less than one unit.
 _OF_TARGET, _OF_RESIDUAL = 8, 1024
 _RESOLVED = 256  # rounding units in the least singular value, or eigenvalue, that can be inverted
-_PATIENCE = 4  # steps for each direction of dependent rays; the finish takes about one
 _FLOOR = 1e-5  # of the largest eigenvalue; dependent rays must not bring the penalty to zero
 _OWN_PENALTY = 2.0  # beside a Gram matrix whose inverse has ones on its diagonal
 
@@ -214,7 +214,16 @@ def _shared_gram(problem: Problem, spectrum: Spectrum) -> _Gram:
         return _total(dot(root, first) * dot(root, second))
 
     mix, match = partial(einsum, "kd,kb->db", rays), partial(dot, rays)
-    return _Gram(gains[:, None], mix, match, penalty, resolvent, energy, resolved, _PATIENCE * rank)
+    return _Gram(
+        gains[:, None],
+        mix,
+        match,
+        penalty,
+        resolvent,
+        energy,
+        resolved,
+        tuning().dependent_steps * rank,
+    )
 
 
 def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -15,7 +15,6 @@ from qimch_jax.linalg.products import (
     epsilon,
     inner,
     nonzero,
-    squares,
 )
 
 

@@ -1,4 +1,4 @@
-"""Unmix real scenes beside the usual tools; time `weights`; pick minerals from a library."""
+"""Unmix real scenes beside the usual tools, and pick minerals from a library."""
 
 import contextlib
 import io
@@ -8,12 +8,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import spectral
-from scipy.optimize import linear_sum_assignment, nnls
+from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import NMF
 
 import qimch_jax as qimch
 from benchmarks import peers
-from benchmarks.common import SCENES, Report, Row, load, parser, race, timed
+from benchmarks.common import SCENES, Report, Row, load, parser, timed
 from benchmarks.problems import thinned
 from qimch_jax.datasets import recovery_rate, spectral_angle
 
@@ -74,24 +74,6 @@ def mixtures(rng: np.random.Generator, basis: np.ndarray, n: int, decibels: floa
     return (X + deviation * rng.normal(size=X.shape)).astype(np.float32)
 
 
-def time_weights(library: np.ndarray) -> Row:
-    rng = np.random.default_rng(0)
-    basis = rng.permutation(library)[:12].astype(np.float32)
-    X = mixtures(rng, basis, 100_000, 30)
-    columns, rows, on_device = basis.T.astype(np.float64), X.astype(np.float64), jax.device_put(X)
-
-    def loop() -> np.ndarray:
-        return np.array([nnls(columns, x)[1] for x in rows])
-
-    times = race({"ours": lambda: qimch.weights(on_device, basis), "SciPy": loop}, 3)
-    missed = np.linalg.norm(rows - np.asarray(qimch.weights(X, basis), float) @ columns.T, axis=1)
-    row = {"weights s": times["ours"], "SciPy loop s": times["SciPy"]}
-    return row | {
-        "× SciPy": times["SciPy"] / times["ours"],
-        "worst excess": np.max(missed / loop() - 1),
-    }
-
-
 def pick_minerals(library: np.ndarray, decibels: float) -> Row:
     Y, rates, times = thinned(library), [], []
     for seed in range(30):
@@ -113,7 +95,6 @@ def main() -> None:
     report = Report("scenes", parser(__doc__).parse_args())
     report.table("Scenes", [row for name in SCENES for row in unmix(name)])
     library = load("usgs1995")["X"]
-    report.table("Weights of 100,000 mixtures of 12 minerals", [time_weights(library)])
     report.table("Nine minerals from a library", [pick_minerals(library, db) for db in (30, 20)])
 
 

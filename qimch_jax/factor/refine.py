@@ -86,7 +86,7 @@ def refine(
         X: the matrix that was factored. It must be in memory or on devices, not on disk.
         factorization: the starting point, as returned by `factorize`.
         optimizer: an optax optimiser for the basis. The default is Adam, with a learning rate that
-            decays from 0.03 on a cosine schedule.
+            rises to 0.03 over a tenth of the steps, and then decays on a cosine schedule.
         loss: "frobenius" for `‖X − weights @ basis‖_F² / ‖X‖_F²`, or "kl" for the generalised
             Kullback–Leibler divergence divided by the sum of X. The latter needs non-negative X,
             such as counts.
@@ -200,8 +200,12 @@ def _sound_rows(matrix: Matrix, outliers: Array | None) -> Matrix:
 
 @lru_cache
 def _default_optimizer(steps: int) -> optax.GradientTransformation:
-    """Cached, so that a second call finds the compiled program. Gradients can be tiny."""
-    return optax.adam(optax.cosine_decay_schedule(0.03, max(steps, 1)), b2=0.99, eps=1e-15)
+    """Cached, so that a second call finds the compiled program. Gradients can be tiny.
+
+    Adam's first steps move every entry by the whole rate, which would throw a good start away.
+    """
+    rate = optax.warmup_cosine_decay_schedule(0.003, 0.03, steps // 10, max(steps, 1))
+    return optax.adam(rate, b2=0.99, eps=1e-15)
 
 
 def _refine(

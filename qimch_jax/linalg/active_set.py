@@ -51,12 +51,11 @@ def finish(
         state, steps = carry
         axes = (0 if rays.ndim == 3 else None, 0, 0)
         solvers = [jax.vmap(partial(_solve, size), axes) for size in sizes]
-        size = count(
-            jnp.asarray(sizes) < jnp.max(jnp.where(state.done, 0, count(state.seniority > 0)))
-        )
-        solutions = lax.switch(size, solvers, rays, targets, state.seniority)
-        rank = 1 / (steps + 2).astype(weights.dtype)
-        return jax.vmap(partial(_move, enough, rank))(state, allowed, *solutions), steps + 1
+        needed = jnp.max(jnp.where(state.done, 0, count(state.seniority > 0)))
+        tier = count(jnp.asarray(sizes) < needed)
+        solutions = lax.switch(tier, solvers, rays, targets, state.seniority)
+        junior = 1 / (steps + 2).astype(weights.dtype)  # below every ray in use
+        return jax.vmap(partial(_move, enough, junior))(state, allowed, *solutions), steps + 1
 
     lowest = jnp.full(len(targets), jnp.inf, weights.dtype)
     seniority = jnp.where(weights > 0, 1 + weights, 0)
@@ -75,19 +74,20 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
     Returns their weights, with NaN for all other rays and for dependent ones; the residual's
     product with every ray; and its length.
     """
-    rank, chosen = lax.top_k(seniority, size)
+    highest, chosen = lax.top_k(seniority, size)
+    used = highest > 0
     # Factored with them, the target leaves a residual that is orthogonal to them, however tiny.
     both = jnp.vstack([rays.at[chosen].get(mode="promise_in_bounds"), target])
     triangle, turn = qr_reflectors(both.T)
-    spanned = jnp.pad(rank > 0, (0, len(triangle) - size))
+    spanned = jnp.pad(used, (0, len(triangle) - size))
     coordinates = jnp.where(spanned, triangle[:, -1], 0)
     left = triangle[:, -1] - coordinates
 
     identity = jnp.eye(size, dtype=rays.dtype)
-    triangle = jnp.where(rank[None, :] > 0, triangle[:size, :size], identity)
+    triangle = jnp.where(used[None, :], triangle[:size, :size], identity)
     solved = solve_triangle(triangle, jnp.hstack([identity, coordinates[:size, None]]))
     # A column of the inverse is as long as its ray is near the span of those before.
-    clear = (rank > 0) & (squares(solved[:, :-1].T) < (_DEPENDENT * epsilon(rays)) ** -2)
+    clear = used & (squares(solved[:, :-1].T) < (_DEPENDENT * epsilon(rays)) ** -2)
     best = jnp.where(clear, jnp.nan_to_num(solved[:, -1]), jnp.nan)
     best = jnp.full_like(seniority, jnp.nan).at[chosen].set(best, mode="promise_in_bounds")
     return best, dot(rays, turn(left)), jnp.sqrt(squares(left))
@@ -95,7 +95,7 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
 
 def _move(
     enough: float,
-    rank: Array,
+    junior: Array,
     state: _State,
     allowed: Array,
     best: Array,
@@ -123,7 +123,7 @@ def _move(
     enters = offers & (arange(len(best)) == first[0])
     return _State(
         weights=jnp.where(state.done, weights, jnp.where(stays, moved, 0)),
-        seniority=jnp.where(enters, rank, jnp.where(stays, state.seniority, 0)),
+        seniority=jnp.where(enters, junior, jnp.where(stays, state.seniority, 0)),
         tried=tried | enters,
         lowest=jnp.where(fell, distance, state.lowest),
         done=state.done | (settled & ~offers),

@@ -18,7 +18,7 @@ from jax import lax
 import qimch_jax as qimch
 from benchmarks.common import Report, Row, parser, planted, recovery
 from benchmarks.problems import plant, polygon
-from qimch_jax import backend
+from qimch_jax.runtime import backend
 
 COLUMNS, NOISE = 40, 10 ** (-30 / 20)
 

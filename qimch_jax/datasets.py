@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from qimch_jax.linalg.products import dot, squares
 from qimch_jax.matrix.checks import check_count, check_key, check_real
-from qimch_jax.records import record
+from qimch_jax.runtime.records import record
 
 __all__ = [
     "Planted",

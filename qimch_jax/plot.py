@@ -10,9 +10,9 @@ from jax import Array
 
 from qimch_jax.containers.contents import Contents, densify, is_sparse
 from qimch_jax.containers.unpack import in_order_of, unpack
-from qimch_jax.extras import require
 from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.reader import Reader
+from qimch_jax.runtime.extras import require
 
 __all__ = ["abundances", "cone", "faults", "spectra"]
 

@@ -13,7 +13,6 @@ import scipy.sparse
 from qimch_jax.containers.contents import Contents
 from qimch_jax.containers.labels import Labels
 from qimch_jax.containers.unpack import check_known, unpack
-from qimch_jax.extras import require
 from qimch_jax.factor.choice import choose_k
 from qimch_jax.factor.factorize import Factorization, factor_task
 from qimch_jax.factor.known import as_known
@@ -30,8 +29,9 @@ from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.masks import check_markers
 from qimch_jax.matrix.sparse import merge_entries
+from qimch_jax.runtime.extras import require
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
-from qimch_jax.transfers import allow_transfers
 
 require("sklearn", "sklearn")
 

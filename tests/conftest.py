@@ -18,7 +18,7 @@ import jax
 import numpy as np
 import pytest
 
-from qimch_jax import backend
+from qimch_jax.runtime import backend
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -10,8 +10,9 @@ import pytest
 import qimch_jax as qimch
 from benchmarks.problems import K, M, N, covered, found, noisy, plant, polygon, residual, standard
 from benchmarks.waits import counting
-from qimch_jax import Status, backend, loops
+from qimch_jax import Status
 from qimch_jax.linalg.decompositions import pinv, singular_values, svd
+from qimch_jax.runtime import backend, loops
 
 KEY = jax.random.key(3)
 

@@ -8,7 +8,7 @@ import pytest
 import qimch_jax as qimch
 from benchmarks.problems import K, N, found, standard
 from qimch_jax import Status
-from qimch_jax.extras import require
+from qimch_jax.runtime.extras import require
 
 KEY = jax.random.key(0)
 X = np.ones((600, 4), np.float32)

@@ -14,9 +14,9 @@ from qimch_jax.linalg.nnls import nnls, rough_nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
 from qimch_jax.linalg.volume import maximize_volume, pick_long_rows
-from qimch_jax.loops import when
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.split import Split
+from qimch_jax.runtime.loops import when
 from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
 from qimch_jax.sampling.uniform import spread_rows

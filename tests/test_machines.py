@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 from benchmarks.common import use_device
-from qimch_jax import staging
+from qimch_jax.runtime import staging
 
 
 @pytest.mark.parametrize("version", ["0.10.2+rocm7", "0.10.2.dev20260101", "0.10.2rc1"])
 def test_a_version_with_a_suffix_imports(version):
-    code = f"import jax, jaxlib; jaxlib.__version__ = {version!r}; import qimch_jax.backend as b"
+    code = f"import jax, jaxlib; jaxlib.__version__ = {version!r}; "
+    code += "import qimch_jax.runtime.backend as b"
     printed = subprocess.check_output([sys.executable, "-c", code + "; print(b.JAXLIB_VERSION)"])
     assert printed.strip() == b"(0, 10, 2)"
 

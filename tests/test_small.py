@@ -10,7 +10,7 @@ import scipy.sparse
 import qimch_jax as qimch
 from benchmarks.problems import M, N, covered, found, noisy, plant, polygon
 from qimch_jax import Status
-from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_slots
+from qimch_jax.runtime.buckets import LANES, MIN_PROBES, bucket, bucket_slots
 
 KEY = jax.random.key(0)
 

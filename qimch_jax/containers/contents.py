@@ -9,7 +9,7 @@ from jax import Array
 
 from qimch_jax.containers.axes import Axes
 from qimch_jax.containers.labels import Labels, order_of
-from qimch_jax.loops import is_traced
+from qimch_jax.runtime.loops import is_traced
 
 
 class Contents(NamedTuple):

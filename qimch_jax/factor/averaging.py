@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.factor.background import subtract_background
 from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange, make_pool
@@ -38,14 +37,15 @@ from qimch_jax.linalg.sketch import (
     sharp_sample_size,
 )
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES, constant, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import YES, constant, is_traced, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 _STEPS = 12  # of the mean shift
 _SAMPLE_ROWS = 2048

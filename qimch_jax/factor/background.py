@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import arange, dot, finite, nonzero, normalize
-from qimch_jax.loops import when
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.staging import stage
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.loops import when
+from qimch_jax.runtime.staging import stage
 
 _STEPS = 24  # of reweighted least squares, each of which about halves the columns that overshoot
 # What a positive remainder costs beside a negative one: this much without noise, and this much more

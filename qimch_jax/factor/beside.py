@@ -12,18 +12,18 @@ from qimch_jax.hull.methods import Tuned
 from qimch_jax.hull.solution import Outcome
 from qimch_jax.hull.task import Task, run_task
 from qimch_jax.linalg.products import count, norms
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import compiling, is_traced, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import compiling, is_traced, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import matrix_of
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 _SAMPLE_ROWS = 256
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.carries import scan
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import crop_solution, make_task, run_task
@@ -33,11 +32,12 @@ from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.records import record
+from qimch_jax.runtime.carries import scan
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import matrix_of
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.transfers import allow_transfers
 
 _CURVE_ROWS = 1024
 _FAINT = 0.5  # of the median length; shorter rows count for less, and all others alike

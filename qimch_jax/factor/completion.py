@@ -19,7 +19,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.buckets import bucket_shape
 from qimch_jax.factor.known import are_present
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.nnls import nnls, rough_nnls
@@ -39,15 +38,16 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import frame_of, reject, span_of_rays
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES, constant, count_to, each, is_traced, repeat
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.runtime.buckets import bucket_shape
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import YES, constant, count_to, each, is_traced, repeat
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 _JUDGES = 512  # rows whose squared residual is the loss
 _FAINT = 4.0  # times the noise; a shorter row's direction counts less than the others'

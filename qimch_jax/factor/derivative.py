@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import arange, dot, finite, inner, nonzero, normalize, peak
 from qimch_jax.linalg.subspace import frame_of, solve_gram
-from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.base import BlockMatrix, Matrix
 from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.mended import observable
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import map_chunks
 
 Entrywise = Callable[[Array, Array], tuple[Array, Array]]
 """From entries and their model: how fast a loss falls with the model, and its curvature's root."""

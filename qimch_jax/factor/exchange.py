@@ -24,10 +24,10 @@ from qimch_jax.factor.shift import (
 from qimch_jax.linalg.nnls import rough_nnls
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import noise_edge
-from qimch_jax.loops import YES, ZERO, repeat
 from qimch_jax.matrix.split import Split
+from qimch_jax.runtime.loops import YES, ZERO, repeat
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import uniform
-from qimch_jax.staging import stage
 
 ROUNDS, DRAWS = 5, 32
 """The most exchanges, and the number of rows that are drawn to find each one's candidate."""

@@ -20,15 +20,15 @@ from qimch_jax.hull.methods import Method, Tuned
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, crop_solution, make_task, restate, run_task
 from qimch_jax.linalg.products import arange
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.padded import Padded
-from qimch_jax.records import describe, record
+from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.records import describe, record
+from qimch_jax.runtime.staging import stage
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import matrix_of
-from qimch_jax.staging import stage
-from qimch_jax.transfers import allow_transfers
 
 
 @record

@@ -11,12 +11,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.beam import WIDTH, best_sets
 from qimch_jax.linalg.poisson import even_weights, fit_counts
 from qimch_jax.linalg.products import argmax, count, dot, epsilon, nonzero, norms
-from qimch_jax.loops import map_chunks
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import map_chunks
+from qimch_jax.runtime.staging import stage
 
 _ROUNDING = 32  # units of a row's length, within which no fit is better than another
 _SMOOTHING = 1 / 16  # of an even mixture; a column that the model leaves empty has some variance

@@ -24,8 +24,8 @@ from qimch_jax.linalg.products import (
     normalize,
     norms,
 )
-from qimch_jax.loops import ZERO, constant, repeat, when
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import ZERO, constant, repeat, when
+from qimch_jax.runtime.staging import stage
 
 _AS_WELL = 0.1  # a misfit may grow by this share of the tolerance, in quadrature
 _CLEARER = 8  # a direction must grow this much to be worth a second fit

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.hull.solution import Status
 from qimch_jax.linalg.products import arange, argmax, finite, inner, median, normalize, norms
 from qimch_jax.linalg.subspace import reject, span_of_rays
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, hide_columns
 from qimch_jax.matrix.checks import check_count, check_widths
 from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.masks import marked_rows
-from qimch_jax.staging import stage
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.staging import stage
 
 # A known component is absent from X if the sine of its angle from the anchors' span exceeds two
 # limits. The first, about 10°, allows for a reference that was measured elsewhere. The second is a

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weighing import Mixing, weigh
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
@@ -15,6 +14,7 @@ from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.gapped import Filled, Gapped
 from qimch_jax.matrix.split import Whole
+from qimch_jax.runtime.carries import fori_loop
 
 _INNER_STEPS = 8  # of the weights' update, for each step of the basis
 _FLOOR = 1e-3  # of the mean, added before multiplicative updates, which cannot leave zero

@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.factor.descent import Descent, check_optimizer, descend, start_descent
 from qimch_jax.factor.factorize import Factorization
@@ -29,15 +28,16 @@ from qimch_jax.factor.weighing import Mixing, find_weights
 from qimch_jax.factor.weights import check_loss, with_basis
 from qimch_jax.hull.solution import Status
 from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import choose, is_traced
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_real
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import choose, is_traced
+from qimch_jax.runtime.staging import stage
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
-from qimch_jax.staging import stage
-from qimch_jax.transfers import allow_transfers
 
 _LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
 # At volume=1, halving the determinant is worth 0.7 times this share of the given loss.

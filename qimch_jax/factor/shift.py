@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import arange, count, dot, einsum, finite, nonzero, norms, squares
-from qimch_jax.loops import YES, ZERO
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
+from qimch_jax.runtime.carries import while_loop
+from qimch_jax.runtime.loops import YES, ZERO
 
 _NEIGHBOURS = 30  # rows from which a centre's scatter is measured
 _SPREAD = 2.5  # standard deviations of variation that still count as the same material

@@ -7,11 +7,11 @@ from jax import Array, lax
 from qimch_jax.linalg.products import count, dot, nonzero, normalize, peak
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import reject, span_of_rays
-from qimch_jax.loops import constant, is_traced, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.runtime.loops import constant, is_traced, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.uniform import put_rows, spread_rows
-from qimch_jax.staging import stage
 
 _SAMPLE_ROWS = 1024
 

@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.backend import tuning
 from qimch_jax.factor.derivative import with_derivative
 from qimch_jax.factor.few import fit_few, fit_few_counts
 from qimch_jax.factor.graded import Balance, RowFit, balance_of, fit_graded, measure
 from qimch_jax.linalg.poisson import fit_counts, slope_and_scale
 from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.loops import is_traced, map_chunks
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
@@ -21,8 +19,10 @@ from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.mended import observable
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import is_traced, map_chunks
+from qimch_jax.runtime.records import record, static
+from qimch_jax.runtime.staging import stage
 
 
 class Weighing(NamedTuple):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -20,7 +19,8 @@ from qimch_jax.linalg.products import (
     norms,
     squares,
 )
-from qimch_jax.staging import stage
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.staging import stage
 
 _ALIKE = 0.8  # the least cosine between residuals of one material
 _LOCAL = 0.6  # the largest share of a row that a burst and its flanks take up

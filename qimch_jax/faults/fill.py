@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import argmax, count
-from qimch_jax.staging import stage
+from qimch_jax.runtime.staging import stage
 
 _FAR = 4.0  # times the size of the other entries
 _REPEATS = 4  # entries that must hold a value for it to be fill

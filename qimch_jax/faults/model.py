@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.faults.fill import find_ceiling, find_ties
 from qimch_jax.linalg.products import (
     arange,
@@ -28,7 +27,8 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.sketch import noise_edge, random_mixtures
 from qimch_jax.linalg.subspace import frame_of_long, reject, tall_svd
 from qimch_jax.matrix.mended import is_fill
-from qimch_jax.staging import stage
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.staging import stage
 
 LEAST_FAULT = 0.01
 """Of a row's length. A smaller misfit cannot turn an anchor by as much as a degree."""

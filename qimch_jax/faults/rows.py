@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.faults.fill import Ties, find_ties, judge_ties
 from qimch_jax.faults.model import LEAST_FAULT, Model, from_roots
 from qimch_jax.linalg.products import arange, count, dot, finite, inner, nonzero, normalize, squares
 from qimch_jax.matrix.mended import RowRule, is_faulty, is_fill
 from qimch_jax.matrix.sparse import Sparse
+from qimch_jax.runtime.carries import fori_loop
 
 _DEVIATIONS = 8.0  # from its fit, at which an entry is faulty
 # A fault spreads over the rest of its row, and hides in that. So the fit leaves out more entries.

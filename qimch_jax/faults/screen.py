@@ -13,15 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.faults.company import has_rank
 from qimch_jax.faults.fill import find_fill, find_marker
 from qimch_jax.faults.model import Model, fit_model
 from qimch_jax.faults.rows import RowFits, fit_block, fit_sparse
 from qimch_jax.faults.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
 from qimch_jax.linalg.sketch import OVERSAMPLING
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import constant, is_traced, unless, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
@@ -29,9 +26,12 @@ from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.mended import Mended, is_faulty, is_fill, mend, observable
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
+from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import constant, is_traced, unless, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 _LEAST_SIZE, _PROBES = 16, 16
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _ROWS_PER_DIRECTION = 512, 2**21, 4

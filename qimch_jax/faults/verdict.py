@@ -20,12 +20,12 @@ from qimch_jax.linalg.products import (
     normalize,
 )
 from qimch_jax.linalg.subspace import frame_of_long, reject
-from qimch_jax.loops import constant
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.mended import ColumnRule, RowRule, is_fill
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import constant
+from qimch_jax.runtime.staging import stage
 
 # A misfit is an outlier at this many deviations of its logarithm, and this many times the usual.
 _DEVIATIONS, _FACTOR = 5.0, 3.0

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from qimch_jax.faults.screen import Faults
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.masks import check_markers
+from qimch_jax.runtime.loops import is_traced
 
 
 class FillWarning(UserWarning):

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.hull.plan import Plan
-from qimch_jax.loops import NO, YES, ZERO, blanks, choose, constant
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, choose, constant
+from qimch_jax.runtime.staging import stage
 
 
 class Answer(NamedTuple):

@@ -21,11 +21,11 @@ from qimch_jax.hull.stages.verify import PROBE_MARGIN
 from qimch_jax.linalg.distance import distances
 from qimch_jax.linalg.products import arange, argmax
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, YES, choose, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
-from qimch_jax.staging import stage
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import NO, YES, choose, repeat
+from qimch_jax.runtime.staging import stage
 
 # A row earns another pass if it would outweigh the sketch's weakest direction by this factor.
 _OUTWEIGHS = 1.5

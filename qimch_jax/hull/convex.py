@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import count, dot, epsilon, finite, nonzero, norms
-from qimch_jax.lockstep import agree
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.runtime.lockstep import agree
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 

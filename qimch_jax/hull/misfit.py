@@ -6,8 +6,8 @@ from jax import Array
 from qimch_jax.hull.convex import lift_sample
 from qimch_jax.hull.stages.residual import make_audit, relative_residual
 from qimch_jax.linalg.distance import distances
-from qimch_jax.loops import NO
 from qimch_jax.matrix.sample import Sample, growth
+from qimch_jax.runtime.loops import NO
 
 
 def cone_residual(rows: Array, stands_for: Array, anchors: Array) -> Array:

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import is_traced, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.split import Split
 from qimch_jax.missing.complete import Evidence
 from qimch_jax.missing.fit import ObservedFit, fit_block, fit_observed
-from qimch_jax.staging import stage
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import is_traced, when
+from qimch_jax.runtime.staging import stage
 
 _ROUNDING = 32  # units of a row's length that the tolerance of a convex hull must still cover
 

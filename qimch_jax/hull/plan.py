@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from qimch_jax.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
 from qimch_jax.hull.methods import Sampled, Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
+from qimch_jax.runtime.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
 from qimch_jax.sampling.columns import RUN_WIDTH, runs_for
 from qimch_jax.sampling.draws import Stream, draw
 

@@ -9,11 +9,11 @@ from qimch_jax.hull.methods import Sampled
 from qimch_jax.linalg.products import arange, nonzero
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.subset import subset
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, below, draw
 from qimch_jax.sampling.index import Index, matrix_of
 from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 # Either half misses an anchor that holds 1% of its mass once in five million times.
 _ROWS, _ROWS_PER_ANCHOR = 3072, 128

@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.backend import tuning
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import arange, argmax, dot, finite, inner, normalize, squares
 from qimch_jax.linalg.sketch import NEGLIGIBLE, Sketch
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import unless
 from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.split import Split
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import unless
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.columns import RUN_WIDTH, choose_runs, pilot_rows, runs_for
-from qimch_jax.staging import stage
 
 _PROBES = 8  # a product of this width costs little more than a read
 _MIN_ENTRIES = 2**25  # below this, finding the narrower product takes as long as it saves

@@ -59,12 +59,12 @@ from qimch_jax.hull.stages.residual import successive_projection
 from qimch_jax.hull.stages.verify import verify
 from qimch_jax.linalg.products import nonzero
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, ZERO, blanks, constant, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import NO, ZERO, blanks, constant, repeat, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.uniform import put_rows, spread_rows
-from qimch_jax.staging import stage
 
 # A swap earns another round if it adds a larger share of volume than noise could, but that share is
 # kept between these two. The first is above rounding. A fresh start has to gain the second.

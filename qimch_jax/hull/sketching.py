@@ -11,13 +11,13 @@ from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.hull.stages.conquer import gather
 from qimch_jax.hull.stages.residual import spot_check
 from qimch_jax.linalg.sketch import Sketch, fit_sketch
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import repeat, unless, when
 from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.table import Table
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import repeat, unless, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.columns import choose_runs, first_runs, pilot_rows, positions
 from qimch_jax.sampling.uniform import spread_rows, take_spread
-from qimch_jax.staging import stage
 
 # Rounding in the sketch can keep the bound from clearing rows, which must then be fitted exactly.
 # Only for few rows and anchors is that cheaper than a second step of subspace iteration.

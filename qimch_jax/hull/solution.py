@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.records import describe, record, show
+from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.records import describe, record, show
 
 
 class Status(enum.IntEnum):

@@ -7,7 +7,7 @@ from jax import Array
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import crop_solution, make_task, run_task
-from qimch_jax.transfers import allow_transfers
+from qimch_jax.runtime.transfers import allow_transfers
 
 
 @allow_transfers

@@ -14,8 +14,8 @@ from jax import Array
 from qimch_jax.hull.answer import Answer, keep_better
 from qimch_jax.linalg.products import arange, count, nonzero, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.loops import choose
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import choose
+from qimch_jax.runtime.staging import stage
 
 # Directions within this factor of the weakest go together. Those of white noise differ by less.
 _ALIKE = 4.0

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.buckets import bucket_slots
 from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.faults.screen import Faults, screen
 from qimch_jax.faults.warn import warn_of_fill
@@ -21,7 +20,6 @@ from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Outcome, Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.columns import mask_columns
@@ -32,8 +30,10 @@ from qimch_jax.matrix.padded import pad, store_if_small
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.missing.complete import Evidence, complete
+from qimch_jax.runtime.buckets import bucket_slots
+from qimch_jax.runtime.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.index import Index, as_source, matrix_of
-from qimch_jax.staging import stage
 
 MAX_ANCHORS = 512
 """The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""

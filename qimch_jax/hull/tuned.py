@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.buckets import bucket_slots
 from qimch_jax.hull import units
 from qimch_jax.hull.answer import Answer, no_answer, renumber
 from qimch_jax.hull.convex import lift
@@ -23,14 +22,15 @@ from qimch_jax.hull.search import search
 from qimch_jax.hull.solution import Outcome, Solution, make_solution, make_status
 from qimch_jax.hull.units import Trials
 from qimch_jax.linalg.products import count
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, YES, ZERO, constant, repeat, when
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import Sample, take_sample
 from qimch_jax.matrix.transformed import Transform
+from qimch_jax.runtime.buckets import bucket_slots
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import NO, YES, ZERO, constant, repeat, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.index import Index, matrix_of
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 
 class _Call(NamedTuple):

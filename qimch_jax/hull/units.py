@@ -17,10 +17,10 @@ from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.convex import center
 from qimch_jax.linalg.balance import equilibrate, temper
 from qimch_jax.linalg.products import count
-from qimch_jax.loops import when
 from qimch_jax.matrix.sample import Sample
 from qimch_jax.matrix.transformed import Transform
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import when
+from qimch_jax.runtime.staging import stage
 
 GIVEN, EQUAL, TEMPERED = range(3)
 

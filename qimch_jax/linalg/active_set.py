@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import qr_reflectors, solve_triangle
 from qimch_jax.linalg.products import arange, count, dot, epsilon, nonzero, squares
-from qimch_jax.loops import iterate
+from qimch_jax.runtime.loops import iterate
 
 # A ray nearer than this many rounding units to the span of those before it may not join them.
 _DEPENDENT = 32

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import count, einsum, epsilon, nonzero, normalize, peak, squares
+from qimch_jax.runtime.carries import while_loop
 
 _MAX_STEPS, _SETTLED = 64, 1.1  # of Sinkhorn's iteration; a step's factor at which it stops
 _MAX_OCTAVES = 100  # between two scales; float32 has 127 above one

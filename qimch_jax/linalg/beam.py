@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.nnls import as_cones
 from qimch_jax.linalg.products import (
     arange,
@@ -26,6 +25,7 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.subspace import gram_schmidt
+from qimch_jax.runtime.carries import fori_loop
 
 WIDTH = 16
 """Sets in the beam. Time grows in proportion; with few, near twins of the right rays fill it."""

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import PRECISION, dot, epsilon, inner
+from qimch_jax.runtime.backend import tuning
 
 _LEAST_SPREAD = 200_000  # operations; jaxlib does a smaller batch on the calling thread
 _DIRECT, _ITERATIVE = 2, 32  # costs of a QR or a triangle, and of an SVD or eigenvalues

@@ -6,7 +6,7 @@ from jax import Array
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import dot, epsilon, finite, inner, normalize, squares
 from qimch_jax.linalg.subspace import frame_of_long
-from qimch_jax.staging import stage
+from qimch_jax.runtime.staging import stage
 
 
 def distances(directions: Array, anchors: Array) -> tuple[Array, Array]:

@@ -11,8 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.active_set import finish
 from qimch_jax.linalg.products import (
     arange,
@@ -27,8 +25,10 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.splitting import Problem, spectrum_of, split
-from qimch_jax.loops import map_chunks
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import while_loop
+from qimch_jax.runtime.loops import map_chunks
+from qimch_jax.runtime.staging import stage
 
 _ROUGH_STEPS = 40
 _STEPS_PER_BYTE = (

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange, dot, einsum, epsilon, inner, squares
-from qimch_jax.loops import map_chunks
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.loops import map_chunks
 
 _PAIR_ENTRIES = 2**24  # of the products of all pairs of basis rows
 _FAINT = 2.0**-30  # the least scale of a row, which may have nothing in common with the basis

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import argmax, dot, epsilon, finite, inner, nonzero
+from qimch_jax.runtime.carries import while_loop
 
 # A count of zero has no curvature. It is given this share of what an expected count would have,
 # which keeps each step's problem well posed and does not move the optimum.

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from qimch_jax.buckets import LANES, bucket, bucket_shape, bucket_slots
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -26,8 +24,10 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.subspace import frame_of_long, reject, tall_svd
-from qimch_jax.loops import NO, ZERO, when
-from qimch_jax.staging import stage
+from qimch_jax.runtime.buckets import LANES, bucket, bucket_shape, bucket_slots
+from qimch_jax.runtime.carries import while_loop
+from qimch_jax.runtime.loops import NO, ZERO, when
+from qimch_jax.runtime.staging import stage
 
 OVERSAMPLING = 6
 """Directions that subspace iteration carries beyond k. They show noise, and speed it up."""

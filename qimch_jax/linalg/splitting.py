@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert
 from qimch_jax.linalg.products import arange, count, dot, einsum, epsilon, inner, nonzero, squares
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop, while_loop
 
 _RELAXATION = 1.8
 _ROUND = 16  # steps between two tests

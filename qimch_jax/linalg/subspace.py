@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.decompositions import eigh, qr, svd
 from qimch_jax.linalg.products import (
     arange,
@@ -16,6 +14,8 @@ from qimch_jax.linalg.products import (
     inner,
     nonzero,
 )
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop
 
 
 def orthonormalize(rows: Array, rounds: int = 1) -> Array:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import scan
 from qimch_jax.linalg.products import arange, argmax, dot, epsilon, nonzero, squares
-from qimch_jax.loops import YES, ZERO, count_to, iterate
+from qimch_jax.runtime.carries import scan
+from qimch_jax.runtime.loops import YES, ZERO, count_to, iterate
 
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
 _GAIN = 16

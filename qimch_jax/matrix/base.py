@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.backend import has_float64
 from qimch_jax.linalg.products import arange, dot, inner, norms
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
+from qimch_jax.runtime.backend import has_float64
+from qimch_jax.runtime.records import record, static
 
 SHARES = 4, 2, 1
 """Of `Runs`, the first quarter may be used, the first half, or all."""

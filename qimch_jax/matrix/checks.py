@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.backend import has_float64
-from qimch_jax.loops import is_traced
+from qimch_jax.runtime.backend import has_float64
+from qimch_jax.runtime.loops import is_traced
 
 MAX_ROWS = 2**31 - 2**16  # row numbers are int32, and blocks of rows may overhang the last
 

@@ -11,15 +11,15 @@ from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import arange
-from qimch_jax.loops import is_traced, unless, when
 from qimch_jax.matrix.base import BlockMatrix, Matrix, Runs, hide_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.view import View
-from qimch_jax.records import record
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import is_traced, unless, when
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.staging import stage
 
 # From this many columns on, a product is so fast that a copy of each block would add half again.
 _WIDE = 512

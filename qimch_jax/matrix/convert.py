@@ -9,11 +9,9 @@ import scipy.sparse
 from jax import Array
 from jax.sharding import AxisType, NamedSharding
 
-from qimch_jax.backend import tuning
 from qimch_jax.containers.contents import Contents, densify, is_sparse
 from qimch_jax.containers.lazy import find_mapping
 from qimch_jax.containers.unpack import unpack
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix, working_dtype
 from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.chunked import open_reader
@@ -22,6 +20,8 @@ from qimch_jax.matrix.host import Host, to_device
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.matrix.split import Split
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import is_traced
 
 _FLOAT32_RANGE = 1e-33, 1e38  # below it, the smaller entries of a row are lost
 

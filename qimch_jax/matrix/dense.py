@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange, dot, einsum, inner
-from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.base import (
     SHARES,
     BlockMatrix,
@@ -21,8 +18,11 @@ from qimch_jax.matrix.base import (
     working_dtype,
 )
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.loops import map_chunks
+from qimch_jax.runtime.records import record, static
+from qimch_jax.runtime.staging import stage
 
 # Joined slices are four times as fast as a gather, but each is compiled apart.
 _RUNS_AT_ONCE = 12

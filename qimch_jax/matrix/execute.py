@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 
-from qimch_jax.backend import tuning
-from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.mesh import run_on_mesh, split_of
 from qimch_jax.matrix.uncached import keep_uncached
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import compiling, is_traced
 
 T = TypeVar("T")
 

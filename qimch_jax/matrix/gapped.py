@@ -18,8 +18,8 @@ from qimch_jax.matrix.host import Host
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.sweep import sweep
 from qimch_jax.matrix.view import View
-from qimch_jax.records import record
-from qimch_jax.staging import stage
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.staging import stage
 
 
 class _Observed(View):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.extras import require
 from qimch_jax.linalg.products import inner
 from qimch_jax.matrix.base import BlockMatrix, Runs, hide, hide_columns, working_dtype
 from qimch_jax.matrix.dense import Dense, combine_block
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.extras import require
+from qimch_jax.runtime.records import record, static
 
 _ALIGNMENT = 64  # bytes; a CPU device uses a buffer in place only at this alignment
 _BUFFERS = 2  # one is filled while the device works on the other

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 
 from qimch_jax.containers.unpack import from_dlpack
 from qimch_jax.linalg.products import count, dot
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import Columns, mask_columns
 from qimch_jax.matrix.dense import Dense
@@ -20,7 +19,8 @@ from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.gaps import Gaps
 from qimch_jax.matrix.host import Host
 from qimch_jax.matrix.split import Whole
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.staging import stage
 
 
 class Masks(NamedTuple):

@@ -11,7 +11,6 @@ from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import dot
-from qimch_jax.loops import unless
 from qimch_jax.matrix.base import Matrix, Runs, hide
 from qimch_jax.matrix.columns import Columns
 from qimch_jax.matrix.dense import Dense
@@ -19,8 +18,9 @@ from qimch_jax.matrix.gapped import Filled, Gapped, combine_rows, map_block
 from qimch_jax.matrix.gaps import Gaps
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.view import View
-from qimch_jax.records import record
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import unless
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.staging import stage
 
 # An entry must be off by this share of its fit. A peak is noisier than its row and column suggest.
 _OWN_SHARE = 0.25

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import PartitionSpec, get_abstract_mesh
 
-from qimch_jax.lockstep import agree, lockstep
 from qimch_jax.matrix.split import Split, Whole
+from qimch_jax.runtime.lockstep import agree, lockstep
 
 T = TypeVar("T")
 

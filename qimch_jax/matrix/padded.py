@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.buckets import bucket_shape, is_small
 from qimch_jax.linalg.products import einsum
-from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.columns import Columns, mask_columns
 from qimch_jax.matrix.dense import Dense
@@ -18,8 +16,10 @@ from qimch_jax.matrix.gaps import Gaps
 from qimch_jax.matrix.mended import Mended
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.view import View
-from qimch_jax.records import record
-from qimch_jax.staging import stage
+from qimch_jax.runtime.buckets import bucket_shape, is_small
+from qimch_jax.runtime.loops import compiling, is_traced
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.staging import stage
 
 
 @record

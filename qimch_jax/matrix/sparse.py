@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.products import arange, nonzero, squares
-from qimch_jax.loops import is_traced, map_chunks
 from qimch_jax.matrix.base import Matrix, Runs, divide_entries, hide, working_dtype
 from qimch_jax.matrix.checks import MAX_ROWS
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop, while_loop
+from qimch_jax.runtime.loops import is_traced, map_chunks
+from qimch_jax.runtime.records import record, static
 
 SLAB = 64
 """Stored entries of a row that are fetched at once."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.products import argmax
-from qimch_jax.lockstep import agree
+from qimch_jax.runtime.lockstep import agree
 
 
 class Whole(NamedTuple):

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import einsum
-from qimch_jax.loops import each, repeat
 from qimch_jax.matrix.base import BlockMatrix, Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import each, repeat
+from qimch_jax.runtime.records import record, static
 
 _GATHERED_ENTRIES = 2**25  # above this, rows are fetched a chunk at a time, whenever needed
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps
 from qimch_jax.matrix.host import Host
 from qimch_jax.matrix.reader import Reader
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.staging import stage
 
 # Rows in a block, if memory allows. With fewer, a product's time goes to reading its other factor.
 _LEAST_ROWS = 256

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import arange, argmax, finite
-from qimch_jax.loops import map_chunks
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import map_chunks
+from qimch_jax.runtime.records import record, static
+from qimch_jax.runtime.staging import stage
 
 # A maximum for each block, then an argmax inside the winner, is many times faster in XLA than
 # one argmax over all rows.

@@ -10,13 +10,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import arange, dot, nonzero, norms
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.base import BlockMatrix, Matrix, Runs, hide
 from qimch_jax.matrix.sparse import Sparse, decompose_by_lengths
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.subset import subset
-from qimch_jax.records import record, static
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.records import record, static
+from qimch_jax.runtime.staging import stage
 
 
 class Transform(NamedTuple):

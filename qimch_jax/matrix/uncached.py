@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from qimch_jax.backend import JAXLIB_VERSION
+from qimch_jax.runtime.backend import JAXLIB_VERSION
 
 T = TypeVar("T")
 

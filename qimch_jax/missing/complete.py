@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.linalg.observed import LEAST_RIDGE, regress
 from qimch_jax.linalg.products import (
     arange,
@@ -20,17 +19,18 @@ from qimch_jax.linalg.products import (
     nonzero,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat, unless
 from qimch_jax.matrix.base import hide_columns
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.gapped import Filled, Gapped
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.missing.model import Model, fit_model
+from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat, unless
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
-from qimch_jax.staging import stage
 
 # Directions beyond k, and the fewest in all. They carry the variation within each material.
 _SPARE, _LEAST_SIZE = 6, 16

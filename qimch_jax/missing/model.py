@@ -19,7 +19,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop, while_loop
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -34,9 +33,10 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE, noise_edge, random_mixtures
 from qimch_jax.linalg.subspace import tall_svd
-from qimch_jax.loops import NO, ZERO
 from qimch_jax.missing.scoring import score
-from qimch_jax.staging import stage
+from qimch_jax.runtime.carries import fori_loop, while_loop
+from qimch_jax.runtime.loops import NO, ZERO
+from qimch_jax.runtime.staging import stage
 
 # The factor by which the temperature may fall, by the iterations that the last step needed. Few do
 # for scattered gaps. Long runs of them couple the columns, and need slow cooling.

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert, sum_by_column
 from qimch_jax.linalg.products import count, dot, epsilon, finite, inner, median, nonzero, squares
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.loops import ZERO
+from qimch_jax.runtime.carries import while_loop
+from qimch_jax.runtime.loops import ZERO
 
 _REDUCTION, _MAX_ITERATIONS = 0.1, 10  # of the gradient; the next step mends the rest
 _DAMPING = 1e-3  # rounding could make the curvature negative where the likelihood is flat

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.factor.weights import weights
 from qimch_jax.hull.solve import solve
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, nonzero, normalize
 from qimch_jax.linalg.subspace import orthonormalize
-from qimch_jax.lockstep import agree
 from qimch_jax.matrix.dense import Dense
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.lockstep import agree
 
 _POWER_STEPS = 8
 _OVERSAMPLING = 10

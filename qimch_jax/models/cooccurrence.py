@@ -15,10 +15,10 @@ from jax import Array
 
 from qimch_jax.linalg.products import count, nonzero
 from qimch_jax.linalg.subspace import orthonormalize
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import ZERO, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.models.anchored import inverse_root, top_eigenvectors
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import ZERO, repeat
 
 # Times that the diagonal is imputed. Each multiplies a word's error by its leverage in the basis,
 # which is seldom above a half.

@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from qimch_jax.carries import fori_loop, scan
 from qimch_jax.hull.task import MAX_ANCHORS
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sparse import from_entries
@@ -23,8 +21,10 @@ from qimch_jax.models.anchored import (
     top_eigenvectors,
 )
 from qimch_jax.models.sequences import check_sequences
-from qimch_jax.records import record
-from qimch_jax.transfers import allow_transfers
+from qimch_jax.runtime.carries import fori_loop, scan
+from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.transfers import allow_transfers
 
 _STEPS = 100  # of a concave fit of the transitions, with the emissions fixed
 _SMOOTHING = 20  # added to each context's count, so that rare contexts are not blown up

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.containers.unpack import check_known
-from qimch_jax.loops import is_traced
 from qimch_jax.matrix.checks import check_count, check_static_shape
+from qimch_jax.runtime.loops import is_traced
 
 
 def check_sequences(tokens: Any, lengths: Any, symbols: int | None) -> tuple[Array, Array, int]:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.linalg.products import dot, inner, nonzero, normalize
-from qimch_jax.lockstep import agree
 from qimch_jax.models.anchored import distributions, inverse_root
 from qimch_jax.models.cooccurrence import Corpus
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.lockstep import agree
 
 _SWEEPS, _FIRST_SWEEPS = 2, 10  # over all topics, for each product with the counts
 # Added to each word's total. In short documents a few rare words can occur only with each other,

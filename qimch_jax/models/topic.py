@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.carries import fori_loop
 from qimch_jax.hull.task import MAX_ANCHORS
 from qimch_jax.linalg.products import arange, argmax, finite, nonzero
-from qimch_jax.loops import compiling, is_traced, when
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
@@ -21,9 +19,11 @@ from qimch_jax.matrix.gapped import refuse_gaps
 from qimch_jax.models.anchored import commonest, distributions, recover
 from qimch_jax.models.cooccurrence import measure_corpus, word_contexts
 from qimch_jax.models.sharpening import sharpen
-from qimch_jax.records import record
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.loops import compiling, is_traced, when
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
-from qimch_jax.transfers import allow_transfers
 
 _MIXTURE_STEPS = 64  # of expectation-maximisation, with the topics fixed
 # Such steps before the topics move too, since the initial equal mixtures would pull them together.

@@ -13,8 +13,8 @@ from qimch_jax.linalg.products import (
     normalize,
 )
 from qimch_jax.matrix.base import Runs
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import uniform
-from qimch_jax.staging import stage
 
 RUN_WIDTH = 8
 """Adjacent columns that are read together: half a cache line of float32."""

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.staging import stage
 
 Shapes = Mapping[str, tuple[int, ...]]
 

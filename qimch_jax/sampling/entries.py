@@ -9,10 +9,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.products import arange, finite, norms, peak, squares
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sparse import SLAB, Sparse
+from qimch_jax.runtime.carries import while_loop
 from qimch_jax.sampling.draws import uniform
 from qimch_jax.sampling.prefix import pick
 

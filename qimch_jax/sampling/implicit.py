@@ -8,13 +8,13 @@ from jax import Array
 
 from qimch_jax.linalg.decompositions import singular_values, svd
 from qimch_jax.linalg.products import arange, dot, epsilon, nonzero, normalize, squares
-from qimch_jax.loops import each
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
-from qimch_jax.records import record
+from qimch_jax.runtime.loops import each
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_index
 from qimch_jax.sampling.rejection import rejection_sample
-from qimch_jax.transfers import allow_transfers
 
 _BATCH_ENTRIES = 2**21  # of R that a query holds at once
 _ROUNDS = 64  # of rejection for the rows of C

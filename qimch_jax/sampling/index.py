@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.backend import has_float64
 from qimch_jax.containers.unpack import unpack
-from qimch_jax.loops import compiling, is_traced
 from qimch_jax.matrix.base import BlockMatrix, Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.convert import as_matrix
@@ -18,10 +16,12 @@ from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.masks import apply_masks, check_markers, sort_mask
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record
+from qimch_jax.runtime.backend import has_float64
+from qimch_jax.runtime.loops import compiling, is_traced
+from qimch_jax.runtime.records import record
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.entries import measure_rows, sample_within
 from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
-from qimch_jax.transfers import allow_transfers
 
 
 @record

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.loops import each
 from qimch_jax.matrix.checks import check_key, check_real
 from qimch_jax.matrix.execute import execute
+from qimch_jax.runtime.loops import each
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_index
-from qimch_jax.transfers import allow_transfers
 
 _BATCH = 2**14  # samples held at once
 

@@ -8,7 +8,6 @@ blocks of items, and sums inside the block, made on demand.
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -20,7 +19,8 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.matrix.split import Split
-from qimch_jax.records import record, static
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.records import record, static
 from qimch_jax.sampling.draws import below, stratify
 
 _UNITS = 2**30  # of probability; rounding up at most doubles their sum, which fits int32

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import count, dot, normalize
-from qimch_jax.loops import repeat
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
+from qimch_jax.runtime.loops import repeat
+from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_index
-from qimch_jax.transfers import allow_transfers
 
 _MIN_PROPOSALS = 256  # in a round, so that a few draws do not need many rounds
 

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.backend import tuning
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import below, stratify
-from qimch_jax.staging import stage
 
 
 def spread_rows(matrix: Matrix, words: Array) -> Array:

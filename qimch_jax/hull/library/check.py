@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.buckets import MIN_PROBES
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.compare import draw_audit
 from qimch_jax.hull.plan import Plan
@@ -12,12 +11,13 @@ from qimch_jax.hull.stages.cover import covers
 from qimch_jax.linalg.distance import distances, span_of
 from qimch_jax.linalg.products import count, finite, inner, normalize, squares
 from qimch_jax.linalg.sketch import NEGLIGIBLE, embed, probes_off
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import YES
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
+from qimch_jax.runtime.buckets import MIN_PROBES
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import YES
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
-from qimch_jax.staging import stage
 
 
 def check(

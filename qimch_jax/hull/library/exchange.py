@@ -8,8 +8,8 @@ from jax import Array, lax
 from qimch_jax.hull.library.problem import Problem, rows_of
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, epsilon, inner, nonzero, squares
-from qimch_jax.loops import iterate
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import iterate
+from qimch_jax.runtime.staging import stage
 
 _SWEEPS = 12  # over all slots
 _PROGRESS = 1e-3  # the share of the cost that a replacement must save

@@ -10,7 +10,7 @@ from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import argmax, dot, finite, inner, normalize, peak, squares
 from qimch_jax.linalg.sketch import Sketch, row_weights
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.staging import stage
+from qimch_jax.runtime.staging import stage
 
 # Noise puts rows outside the true cone. Counting that would favour wider cones that are wrong, so
 # this many standard deviations are forgiven.

@@ -16,14 +16,14 @@ from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.hull.sketching import sketch_rows
 from qimch_jax.linalg.products import arange, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import Sketch, fit_sketch, sharp_sample_size
-from qimch_jax.loops import NO, YES, blanks, repeat
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.subset import subset
 from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.runtime.loops import NO, YES, blanks, repeat
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import put_rows, spread_rows, take_spread
-from qimch_jax.staging import stage
 
 _CANDIDATES = 1024  # a longer Y is shortlisted
 _FRAME, _FRAME_ENTRIES = 256, 2**25  # wider rows are embedded at random off X's span

@@ -14,8 +14,8 @@ from qimch_jax.hull.library.problem import Problem, Selection, score
 from qimch_jax.hull.library.starts import first_starts, perturb, without_repeats
 from qimch_jax.linalg.products import arange, argmax, count, inner, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.loops import NO, YES, ZERO, choose, constant, repeat, when
-from qimch_jax.staging import stage
+from qimch_jax.runtime.loops import NO, YES, ZERO, choose, constant, repeat, when
+from qimch_jax.runtime.staging import stage
 
 RESTARTS = 48
 """Local searches from random starts, made only if X has no noise and so a cover may exist."""

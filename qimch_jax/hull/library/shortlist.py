@@ -7,7 +7,7 @@ from qimch_jax.hull.library.starts import nearness
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.table import Table, top_rows
-from qimch_jax.staging import stage
+from qimch_jax.runtime.staging import stage
 
 
 @stage("size", heavy=True)

@@ -10,8 +10,8 @@ from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, norma
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.linalg.volume import pick_greedily
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import below
-from qimch_jax.staging import stage
 
 
 def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Array:

@@ -7,7 +7,7 @@ from jax import Array, lax
 from qimch_jax.hull.misfit import cone_residual
 from qimch_jax.hull.solution import Solution, make_solution, make_status
 from qimch_jax.linalg.products import finite, nonzero, normalize
-from qimch_jax.loops import NO
+from qimch_jax.runtime.loops import NO
 from qimch_jax.sampling.draws import first_copies
 from qimch_jax.sampling.index import Index
 

@@ -8,8 +8,8 @@ from qimch_jax.hull.methods import DCA
 from qimch_jax.hull.published.common import conclude, draw_projections
 from qimch_jax.hull.solution import Solution
 from qimch_jax.linalg.products import argmax, epsilon, finite, normalize
-from qimch_jax.loops import YES
 from qimch_jax.matrix.split import Split
+from qimch_jax.runtime.loops import YES
 from qimch_jax.sampling.index import Index
 
 _SLACK = 8  # rounding units by which a row of Y may fall short of X's extreme, as its copy can

@@ -11,7 +11,7 @@ from qimch_jax.hull.published.common import conclude, draw_projections, tally
 from qimch_jax.hull.same import differ
 from qimch_jax.hull.solution import Solution
 from qimch_jax.linalg.products import argmax, count, dot, einsum, inner, nonzero, squares
-from qimch_jax.loops import each, when
+from qimch_jax.runtime.loops import each, when
 from qimch_jax.sampling.implicit import ImplicitFactor, subsample
 from qimch_jax.sampling.index import Index
 from qimch_jax.sampling.inner_product import median_of_means, sample_ratios

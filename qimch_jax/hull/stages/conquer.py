@@ -9,7 +9,7 @@ from qimch_jax.linalg.products import arange, argmax, count, epsilon, inner, squ
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.volume import maximize_volume
 from qimch_jax.matrix.table import Table
-from qimch_jax.staging import stage
+from qimch_jax.runtime.staging import stage
 
 # In a fresh start, the distance of a row that no step has nominated is multiplied by this. So the
 # sample's rows, of which some are extreme by noise alone, fill only the slots that others cannot.

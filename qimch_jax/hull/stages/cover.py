@@ -12,7 +12,6 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.backend import tuning
 from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.hull.stages.verify import PROBE_MARGIN
 from qimch_jax.linalg.decompositions import pinv
@@ -29,10 +28,11 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE, Sketch
-from qimch_jax.lockstep import agree
-from qimch_jax.loops import NO, ZERO, repeat, when
 from qimch_jax.matrix.table import BLOCK, Table
-from qimch_jax.staging import stage
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import NO, ZERO, repeat, when
+from qimch_jax.runtime.staging import stage
 
 _SPARE = 2  # slots beyond k, since growth may pass through more anchors than it ends with
 _ADDITIONS = 4  # for each slot, before growth gives up

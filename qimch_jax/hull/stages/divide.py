@@ -7,12 +7,12 @@ from jax import Array
 
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.loops import blanks
 from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.runtime.loops import blanks
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import first_copies, golden_steps, uniform
 from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
-from qimch_jax.staging import stage
 
 _GROUPS = 5  # of the paper's median of means
 # The paper takes the row that was accepted most often. These counts are too few to rank rows, so

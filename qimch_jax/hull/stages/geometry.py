@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.carries import while_loop
 from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import argmax, dot, einsum, epsilon, nonzero, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.staging import stage
+from qimch_jax.runtime.carries import while_loop
+from qimch_jax.runtime.staging import stage
 
 # Below this cosine with some row, the mean direction is too weak a w, and a better one is sought.
 _MARGIN = 0.02

@@ -27,8 +27,8 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.sketch import Sketch, row_weights
 from qimch_jax.linalg.volume import pick_long_rows
 from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.prefix import draw_by_mass
-from qimch_jax.staging import stage
 
 _ROOT_OF_PROBES = 3  # about the root of their number
 

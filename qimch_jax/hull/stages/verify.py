@@ -8,7 +8,7 @@ from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, squares
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.table import BLOCK, Table
-from qimch_jax.staging import stage
+from qimch_jax.runtime.staging import stage
 
 PROBE_MARGIN = 4
 """Probes only estimate a distance, so theirs is multiplied by this before it is judged."""

@@ -7,8 +7,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
-from qimch_jax.backend import compiler_options, tuning
-from qimch_jax.loops import compiling, is_traced
+from qimch_jax.runtime.backend import compiler_options, tuning
+from qimch_jax.runtime.loops import compiling, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

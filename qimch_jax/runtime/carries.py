@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.lockstep import in_lockstep
+from qimch_jax.runtime.lockstep import in_lockstep
 
 T = TypeVar("T")
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
-from qimch_jax.backend import tuning
-from qimch_jax.carries import cond, either, fori_loop, while_loop
-from qimch_jax.lockstep import agree
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import cond, either, fori_loop, while_loop
+from qimch_jax.runtime.lockstep import agree
 
 T = TypeVar("T")
 

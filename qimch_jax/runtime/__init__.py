@@ -1,0 +1,1 @@
+"""How code runs: compiled stages, control flow, hardware choices and pytrees."""

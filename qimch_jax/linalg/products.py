@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qimch_jax.linalg.reductions import largest, total
+
 # The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
 PRECISION = lax.Precision.HIGHEST
 _FUSED_ENTRIES = 2**16
@@ -14,9 +16,9 @@ _TOLERANCE = {4: 1e-4, 8: 1e-9}
 def dot(a: Array, b: Array) -> Array:
     """`a @ b`. With a vector and a small matrix it is a sum, which XLA can fuse."""
     if a.ndim == 2 and b.ndim == 1 and a.size <= _FUSED_ENTRIES:
-        return jnp.sum(a * b[None, :], axis=1)
+        return total(a * b[None, :])
     if a.ndim == 1 and b.ndim == 2 and b.size <= _FUSED_ENTRIES:
-        return jnp.sum(a[:, None] * b, axis=0)
+        return total(a[:, None] * b, axis=0)
     return jnp.dot(a, b, precision=PRECISION)
 
 
@@ -32,7 +34,7 @@ def inner(a: Array, b: Array) -> Array:
 
 def squares(a: Array) -> Array:
     """Squared lengths along the last axis, for values that are known to be near 1."""
-    return jnp.sum(a * a, axis=-1)
+    return total(a * a)
 
 
 def nonzero(a: Array) -> Array:
@@ -43,7 +45,7 @@ def nonzero(a: Array) -> Array:
 def peak(a: Array) -> Array:
     """The largest magnitude along the last axis, kept where its reciprocal is a normal number."""
     limits = jnp.finfo(a.dtype)
-    return jnp.clip(jnp.max(jnp.abs(a), axis=-1), limits.tiny, 1 / limits.tiny)
+    return jnp.clip(largest(jnp.abs(a)), limits.tiny, 1 / limits.tiny)
 
 
 def norms(a: Array) -> Array:
@@ -83,7 +85,7 @@ def argmax(a: Array, axis: int = -1) -> Array:
 
 def count(mask: Array) -> Array:
     """How many are true along the last axis, as int32."""
-    return jnp.sum(mask, axis=-1, dtype=jnp.int32)
+    return total(jnp.asarray(mask, jnp.int32))
 
 
 def arange(size: int) -> Array:

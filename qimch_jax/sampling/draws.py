@@ -1,7 +1,7 @@
 """Random numbers, drawn apart from the deterministic code that uses them.
 
-Each call to `jax.random` adds about 0.2 s of compile time on a CPU, so a stage draws all that
-it needs in one.
+Each call to `jax.random` adds about 0.2 s of compile time on a CPU. These numbers are a hash of the
+key and a counter, which XLA fuses into whatever uses them.
 """
 
 import enum
@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.staging import stage
 
 Shapes = Mapping[str, tuple[int, ...]]
+
+_GOLDEN = np.uint32(2**32 * (math.sqrt(5) - 1) / 2)
 
 
 @enum.unique
@@ -42,19 +43,38 @@ class Stream(enum.Enum):
 def draw(
     key: Array, stream: Stream, words: Shapes, normals: Shapes, dtype: Any
 ) -> dict[str, Array]:
-    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`."""
+    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`.
+
+    An array's first entries do not depend on its length, nor on the shapes of the others.
+    """
     number: Any = np.int32(stream.value)
     return _draw(key, number, tuple(words.items()), tuple(normals.items()), dtype)
 
 
 @stage("words", "normals", "dtype")
 def _draw(key: Array, number: Array, words: Any, normals: Any, dtype: Any) -> dict[str, Array]:
-    cut = sum(math.prod(shape) for _, shape in words)
-    total = cut + -(-sum(math.prod(shape) for _, shape in normals) // 2)
-    bits = jax.random.bits(jax.random.fold_in(key, number), (total,), jnp.uint32)
-    halves = lax.bitcast_convert_type(bits[cut:], jnp.int16).ravel()  # the generator is slow
-    gaussian = math.sqrt(2) * lax.erf_inv((halves.astype(jnp.float32) + 0.5) / 2**15)
-    return _cut_up(bits, words) | _cut_up(gaussian.astype(dtype), normals)
+    first = second = number.astype(jnp.uint32)
+    for word in jax.random.key_data(key):
+        first, second = _mix(first + word + _GOLDEN), _mix(second ^ word) + first
+    arrays = {}
+    for place, (name, shape) in enumerate((*words, *normals)):
+        counters = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+        arrays[name] = hashed(_mix(second + np.uint32(place)), counters + first)
+    for name, _ in normals:
+        arrays[name] = (math.sqrt(2) * lax.erf_inv(2 * uniform(arrays[name]) - 1)).astype(dtype)
+    return arrays
+
+
+def hashed(word: Array, counters: Array) -> Array:
+    """A word for each of the `counters`. They are as good as independent if `word` is random."""
+    return _mix(_mix(counters.astype(jnp.uint32)) ^ word)
+
+
+def _mix(words: Array) -> Array:
+    """A bijection in which each bit changes half of the others (Wellons's "lowbias32")."""
+    words = (words ^ words >> 16) * np.uint32(0x7FEB352D)
+    words = (words ^ words >> 15) * np.uint32(0x846CA68B)
+    return words ^ words >> 16
 
 
 def uniform(words: Array, dtype: Any = jnp.float32) -> Array:
@@ -73,7 +93,7 @@ def stratify(words: Array) -> Array:
 
 def golden_steps(word: Array, count: int) -> Array:
     """Words that are each uniform if `word` is, and of which any run is spread evenly."""
-    return word + lax.iota(jnp.uint32, count) * np.uint32(2**32 * (math.sqrt(5) - 1) / 2)
+    return word + lax.iota(jnp.uint32, count) * _GOLDEN
 
 
 def below(words: Array, limit: Array | int) -> Array:
@@ -93,14 +113,6 @@ def below(words: Array, limit: Array | int) -> Array:
     return (word_high * span_high + (first >> 16) + (second >> 16)).astype(jnp.int32)
 
 
-def _cut_up(values: Array, shapes: Any) -> dict[str, Array]:
-    parts, start = {}, 0
-    for name, shape in shapes:
-        parts[name] = values[start : start + math.prod(shape)].reshape(shape)
-        start += math.prod(shape)
-    return parts
-
-
 def first_copies(draws: Array) -> Array:
     """For each of the sorted `draws`, the place of the first that equals it."""
-    return jnp.searchsorted(draws, draws, method=tuning().search_method)
+    return lax.cummax(jnp.where(draws != jnp.roll(draws, 1), lax.iota(jnp.int32, len(draws)), 0))

@@ -13,7 +13,7 @@ from qimch_jax.linalg.decompositions import qr
 from qimch_jax.linalg.nnls import nnls, rough_nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
-from qimch_jax.linalg.volume import maximize_volume, pick_long_rows
+from qimch_jax.linalg.volume import maximize_volume, successive_projection
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.loops import when
@@ -78,9 +78,8 @@ def test_no_single_swap_adds_volume():
     for seed in range(5):
         points = np.random.default_rng(seed).normal(size=(200, 6)).astype(np.float32)
         points[:, 4:] = 0
-        picks, inverse, volume = jax.jit(maximize_volume)(
-            points, np.ones(200, "f4"), np.ones(200, bool), 4, bool(seed % 2)
-        )
+        start = np.int32([seed, 50, 100, 150, -1, -1])
+        picks, inverse, volume = jax.jit(maximize_volume, static_argnums=2)(points, start, 200)
         assert (picks[4:] == -1).all()
         coordinates = np.linalg.solve(points[picks[:4], :4].T, points[:, :4].T)
         assert volume == pytest.approx(np.linalg.slogdet(points[picks[:4], :4])[1], abs=1e-4)
@@ -91,8 +90,11 @@ def test_no_single_swap_adds_volume():
 def test_successive_projection_is_pivoted_qr():
     rows = np.random.default_rng(0).random((300, 50)).astype(np.float32)
     lengths = np.linalg.norm(rows, axis=1)
-    picks = jax.jit(pick_long_rows, static_argnums=3)(rows / lengths[:, None], lengths, 6, 8)
-    assert set(picks.tolist()) == {*spa(rows, 6), -1}
+    pick = jax.jit(successive_projection, static_argnums=3)
+    assert set(pick(rows / lengths[:, None], lengths, 6, 8).tolist()) == {*spa(rows, 6), -1}
+    # Past the rank it takes other rows that are not zero, until there are none.
+    copies = np.where(np.isin(np.arange(300), [3, 70, 71, 200])[:, None], rows[0], 0) / lengths[0]
+    assert sorted(pick(copies, lengths, 6, 8).tolist()) == [-1] * 4 + [3, 70, 71, 200]
 
 
 @pytest.mark.parametrize("rank", [3, 7])

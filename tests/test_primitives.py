@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from qimch_jax.linalg.products import normalize, norms
 from qimch_jax.linalg.reductions import best, largest, sums, total
 from qimch_jax.sampling.draws import Stream, draw
 
@@ -45,3 +46,19 @@ def test_a_longer_draw_begins_as_a_shorter_one():
     short, long = numbers(jax.random.key(0), size=9), numbers(jax.random.key(0))
     for name in "abc":
         np.testing.assert_allclose(short[name], long[name][:9], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [("f4", 35), ("f8", 300)])
+@pytest.mark.parametrize("columns", [3, 200, 5000])
+def test_lengths_in_any_unit(dtype, decades, columns):
+    rows = np.random.default_rng(0).uniform(0.5, 1, (71, columns)) * (-1) ** np.arange(columns)
+    units = np.logspace(-decades, decades, len(rows))
+    a, lengths = (rows * units[:, None]).astype(dtype), np.linalg.norm(rows, axis=1)
+    with jax.enable_x64(dtype == "f8"):
+        directions, found = jax.jit(normalize)(a)
+        slopes = jax.jit(jax.grad(lambda a: jnp.sum(norms(a))))(a)
+        np.testing.assert_allclose(found, lengths * units, rtol=1e-5)
+        np.testing.assert_allclose([directions, slopes], [rows / lengths[:, None]] * 2, rtol=1e-5)
+        a[:3, 1], a[3] = [np.nan, np.inf, -np.inf], 0
+        found = np.asarray(jax.jit(norms)(a))
+    assert not np.isfinite(found[:3]).any() and found[3] == 0

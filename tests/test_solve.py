@@ -59,7 +59,7 @@ def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
 @pytest.mark.parametrize(("n", "m", "k"), [(3001, 200, 100), (1000, 500, 200), (3001, 500, 200)])
 @pytest.mark.slow
 def test_many_anchors_are_certified_without_fitting_any_row(monkeypatch, n, m, k):
-    monkeypatch.setattr(search, "cover", lambda *_: pytest.fail("the bound left rows in doubt"))
+    monkeypatch.setattr(search, "check", lambda *_: pytest.fail("the bound left rows in doubt"))
     rng = np.random.default_rng(0)
     X, anchors = plant(rng, rng.random((k, m)), n)
     solution = qimch.solve(jax.random.key(0), X, None, k)

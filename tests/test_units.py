@@ -38,7 +38,7 @@ def test_column_scales_undo_the_units_whatever_the_rows():
         rng = np.random.default_rng(seed)
         units, rows = 10 ** rng.uniform(-8, 8, M), scaled(rng, rng.normal(size=(128, M)), 6)
         rows[rng.random(128) < 0.3] = 0
-        sizes = units * equilibrate((rows * units).astype(np.float32), 1e4)
+        sizes = units * equilibrate((rows * units).astype(np.float32), 1e4)[0]
         assert sizes.max() < 4 * sizes.min()
 
 

@@ -49,7 +49,7 @@ class RowFit(NamedTuple):
 @stage()
 def balance_of(basis: Array) -> Balance:
     """Units for the columns of `basis`, and whether it is worth fitting in them."""
-    units = equilibrate(finite(basis), 1.0)
+    units = equilibrate(finite(basis), 1.0)[0]
     factors = jnp.stack([jnp.ones_like(units), units])[:, None, :]
     frames, triangles = jax.vmap(qr)(normalize(finite(basis)[None] * factors)[0].mT)
     (own, balanced), faint = jax.vmap(singular_values)(triangles), epsilon(basis) ** 0.5

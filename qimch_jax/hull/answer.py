@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.hull.plan import Plan
-from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, choose, constant
+from qimch_jax.linalg.sketch import Sketch, blank_sketch
+from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, constant
 from qimch_jax.runtime.staging import stage
 
 
@@ -17,54 +18,46 @@ class Answer(NamedTuple):
     anchors: Array  # (slots,), row numbers or -1
     votes: Array  # (slots,)
     residual: Array  # as in `Solution`
+    misfit: Array  # the same, in the units in which the search ran
     loss: Array  # by which answers are compared; 0 if certified
     certified: Array  # whether their cone holds every row
     settled: Array  # whether repair ended before its limit
     nonfinite: Array
     empty: Array
-    rank: Array  # of the sketch, or with a separate Y of the anchors
-    columns: Array  # the number in which the sample is not all zero
-    noisy: Array  # whether X has more than k directions
-    clear: Array  # whether it has k, each well above the tolerance
     suspects: Array  # the rows that the anchors fit worst
     passes: Array  # so far
     unfinished: Array  # whether another pass could do better
 
 
+class Findings(NamedTuple):
+    """What a search learnt of the rows that it read, in the units in which it ran.
+
+    It is from the last pass that looked for k directions.
+    """
+
+    table: Array  # (rows, lanes), of this shard: the rows' coordinates, then their probes
+    sample: Array  # the numbers of the rows from which the sketch was made, or -1
+    sketch: Sketch  # with the rank, the whitening and the noise
+
+
 def no_answer(plan: Plan) -> Answer:
     """The state before the first pass, which any answer displaces."""
-    worst = constant((), np.inf, plan.dtype)
-    votes = constant(plan.slots, 0, plan.dtype)
-    return Answer(
-        anchors=blanks(plan.slots),
-        votes=votes,
-        residual=worst,
-        loss=worst,
-        certified=NO,
-        settled=NO,
-        nonfinite=NO,
-        empty=NO,
-        rank=ZERO,
-        columns=ZERO,
-        noisy=NO,
-        clear=NO,
-        suspects=blanks(plan.suspects),
-        passes=ZERO,
-        unfinished=YES,
-    )
+    worst, votes = constant((), np.inf, plan.dtype), constant(plan.slots, 0, plan.dtype)
+    flags = dict.fromkeys(["certified", "settled", "nonfinite", "empty"], NO)
+    rest = {"suspects": blanks(plan.suspects), "passes": ZERO, "unfinished": YES}
+    return Answer(blanks(plan.slots), votes, worst, worst, worst, **flags, **rest)
 
 
-@stage()
-def keep_better(best: Answer, new: Answer, persist: Array) -> Answer:
-    """The better of two passes. Passes go on while they help, or regardless if `persist`."""
-    same = jnp.all(jnp.sort(new.anchors) == jnp.sort(best.anchors))
-    helped = new.loss <= best.loss
-    return choose(helped, new, best)._replace(
-        nonfinite=new.nonfinite,
-        suspects=new.suspects,
-        passes=best.passes + 1,
-        unfinished=new.unfinished & ~new.nonfinite & ((helped & ~same) | persist),
-    )
+def no_findings(plan: Plan, rows: int) -> Findings:
+    """The same, for a table of so many `rows`."""
+    table = constant((rows, plan.lanes), 0, plan.dtype)
+    return Findings(table, blanks(plan.sampled), blank_sketch(plan.size, plan.dtype))
+
+
+def same_set(first: Array, second: Array) -> Array:
+    """Whether two arrays of distinct row numbers and -1 hold the same rows."""
+    equal = first[:, None] == second[None, :]
+    return jnp.all(jnp.any(equal, axis=0) & jnp.any(equal, axis=1))
 
 
 @stage()

@@ -8,13 +8,14 @@ from jax import Array
 
 from qimch_jax.hull.methods import Sampled, Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
+from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.runtime.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
 from qimch_jax.sampling.columns import RUN_WIDTH, runs_for
 from qimch_jax.sampling.draws import Stream, draw
 
 # Samples have this many rows, or fewer if that would be more entries than this.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES = 1024, 2**19
-_AUDITED_ROWS = 768  # unless the sample is the whole matrix
+_AUDITED_ROWS = 512  # drawn at random, unless the sample is the whole matrix
 # With these the divide step alone finds the anchors of the paper's data: each is drawn several
 # times, and both ends of p projections miss one of k with probability k · exp(−2p / k). Past the
 # caps it is cheaper to let repair find the last few.
@@ -44,6 +45,12 @@ class Plan:
     probes: int
     samples: int
     """Rows from which the sketch is made."""
+    sharp: int
+    """The same, if the anchors are from another matrix. Those are told apart by X's span alone."""
+    sampled: int
+    """The length of a pass's sample."""
+    size: int
+    """Its coordinates, r."""
     glance: int
     """Rows of that sample that are tried first, and suffice if they show rank k and no noise."""
     whole_rows: int
@@ -51,15 +58,26 @@ class Plan:
     draws: int
     projections: int
     audited: int
-    """Rows that are drawn to estimate a residual."""
+    """Rows on which a residual is estimated."""
     suspects: int
     """Rows far from the anchors' span, which the next pass takes into its sample."""
     sees_all: bool
     """Whether the sample is the whole matrix, so that no row remains to be found."""
 
+    @property
+    def lanes(self) -> int:
+        """The columns of the table."""
+        return self.size + self.probes + -(self.size + self.probes) % LANES
+
 
 def make_plan(
-    shape: tuple[int, int], dtype: np.dtype, k: Array, slots: int, method: Tuned, lifted: bool
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    k: Array,
+    slots: int,
+    method: Tuned,
+    lifted: bool,
+    has_library: bool,
 ) -> Plan:
     """Fill in what `method` leaves open. If rows are `lifted`, they have one more column."""
     (rows, columns), room = bucket_shape(shape), bucket_slots(slots)
@@ -80,6 +98,9 @@ def make_plan(
     # Beside a read of the whole matrix, a glance would save nothing.
     glances = (bool(runs) or isinstance(method, Sampled)) and not sees_all
     glance = max(samples // _GLANCE, bucket(least)) if glances else samples
+    sharp = max(sharp_sample_size(shape, slots), min(samples, shape[0]))
+    sampled = sharp if has_library and not runs else min(samples, shape[0])
+    certain = suspects + 4 * room + 2  # with both geometries' anchors, the leaders and a threshold
     return Plan(
         k=k,
         slots=slots,
@@ -91,11 +112,14 @@ def make_plan(
         width=width + (lifted and not runs),
         probes=MIN_PROBES + (spare_lanes if width <= _SPARE_LANES_WIDTH else 0),
         samples=min(samples, rows),
+        sharp=sharp,
+        sampled=sampled,
+        size=min(slots, sampled, runs * RUN_WIDTH or shape[1] + lifted),
         glance=min(glance, samples, rows),
         whole_rows=rows if sees_all else min(sample_size(columns, least), rows),
         draws=method.num_draws or min(_DRAWS_PER_SLOT * room, _MAX_DRAWS),
         projections=method.num_projections or min(_PROJECTIONS_PER_SLOT * room, _MAX_PROJECTIONS),
-        audited=min(audited, rows if sees_all else _AUDITED_ROWS),
+        audited=min(audited, rows if sees_all else _AUDITED_ROWS) + certain,
         suspects=suspects,
         sees_all=sees_all,
     )
@@ -119,11 +143,11 @@ def draw_randomness(key: Array, plan: Plan) -> Randomness:
     """In one call of the generator, since each costs compile time."""
     room = bucket_slots(plan.slots)
     words = {
-        "sample": (plan.samples,),
+        "sample": (max(plan.samples, plan.sharp),),
         "pilot": (plan.whole_rows,),
         "draws": (plan.draws,),
         "accept": (),
-        "audit": (plan.audited,),
+        "audit": (),
         "runs": (),
         "spot": (_SPOT_ROWS,),
     }

@@ -4,6 +4,9 @@ Without noise, a row's coordinates c in the sketch's basis B follow from a few o
 the probes need every column. For Gaussian P they are then (x − c B) Pᵀ, as in Freivalds' check of a
 product, so they measure a wrong c together with the row's distance from the span. The certificate
 therefore means the same. If any row's probes are more than rounding, the whole product is taken.
+
+With noise there is no certificate, but the same product serves if it blurs the coordinates little.
+Rows that it gets wrong are far off the span by their probes, and so reach the next pass.
 """
 
 from functools import partial
@@ -17,18 +20,22 @@ from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import arange, argmax, dot, finite, inner, normalize, squares
-from qimch_jax.linalg.sketch import NEGLIGIBLE, Sketch
+from qimch_jax.linalg.reductions import largest, total
+from qimch_jax.linalg.sketch import NEGLIGIBLE, SOFTNESS, Sketch
 from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import unless
+from qimch_jax.runtime.loops import YES, unless
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.columns import RUN_WIDTH, choose_runs, pilot_rows, runs_for
 
 _PROBES = 8  # a product of this width costs little more than a read
 _MIN_ENTRIES = 2**25  # below this, finding the narrower product takes as long as it saves
-_RUN_COST = 24  # an entry in a run costs as much as this many of a whole row
+_RUN_COST = 7  # an entry in a run costs as much as this many of a whole row
+# Of a coordinate's spread. An anchor lies √k spreads or more from the mean, so a row must be within
+# a few hundredths of one to pass for it.
+_BLUR = 0.1
 _PILOT_MARGIN = 3  # the worst of all rows has about this many times the error of a few
 
 
@@ -37,6 +44,7 @@ class _Shortcut(NamedTuple):
     duals: Array  # (r, columns of the runs); a row's products with them are its coordinates
     probes: Array  # (_PROBES, m)
     promising: Array  # whether it fits the pilot rows
+    softness: Array  # as in `Sketch`, for the noise in these coordinates
 
 
 def project(
@@ -47,26 +55,35 @@ def project(
     last: Answer,
     plan: Plan,
     random: Randomness,
-) -> Array:
-    """`X.project(embedding)`, but for rounding and the choice of probes."""
-    whole = partial(X.project, embedding)
-    counts = _affordable_runs(X, len(embedding), plan.slots)
-    if not counts:
-        return whole()
+) -> tuple[Array, Sketch]:
+    """`X.project(embedding)`, or what does as well; and the sketch that describes it."""
 
-    def narrow(shortcut: _Shortcut) -> Array:
+    def whole() -> tuple[Array, Array]:
+        return X.project(embedding), sketch.softness
+
+    def narrow(shortcut: _Shortcut) -> tuple[Array, Array]:
         parts = X.project(shortcut.duals, shortcut.runs), X.project(shortcut.probes)
-        fits = _is_rounding(*parts, plan.tolerance, X.split)
-        return unless(fits, whole, lambda: _join(*parts, len(embedding)))
+        fits = unless(
+            sketch.noisy, partial(_is_rounding, *parts, plan.tolerance, X.split), lambda: YES
+        )
+        return unless(fits, whole, lambda: (_join(*parts, len(embedding)), shortcut.softness))
 
-    def attempt() -> Array:
+    def attempt() -> tuple[Array, Array]:
         pilot = X.take(pilot_rows(sample, last.suspects))
         runs = choose_runs(pilot, random.runs, last.passes, runs_for(plan.slots))
-        basis = embedding, sketch.size
+        basis = embedding, sketch
         shortcut = agree(_fit_shortcut(pilot, runs, random.probes, *basis, counts, plan.tolerance))
         return unless(shortcut.promising, whole, partial(narrow, shortcut))
 
-    return unless(sketch.clear, whole, attempt)
+    counts = _affordable_runs(X, len(embedding), plan.slots)
+    values, softness = unless(_may_do(sketch, last.passes), whole, attempt) if counts else whole()
+    return values, sketch._replace(softness=softness)
+
+
+@stage()
+def _may_do(sketch: Sketch, passes: Array) -> Array:
+    """A later pass with noise is about rare rows, which a pilot says nothing of."""
+    return sketch.clear | (sketch.noisy & (passes == 0) & (sketch.softness < SOFTNESS * _BLUR))
 
 
 def _affordable_runs(X: Matrix, lanes: int, slots: int) -> tuple[int, ...]:
@@ -79,44 +96,49 @@ def _affordable_runs(X: Matrix, lanes: int, slots: int) -> tuple[int, ...]:
     return tuple(runs for runs in counts if _RUN_COST * lanes * runs * RUN_WIDTH <= spared)
 
 
-@stage("size", "counts", "tolerance")
+@stage("counts", "tolerance")
 def _fit_shortcut(
     pilot: Array,
     runs: Runs,
     gaussian: Array,
     embedding: Array,
-    size: int,
+    sketch: Sketch,
     counts: tuple[int, ...],
     tolerance: float,
 ) -> _Shortcut:
     """With the first of these `counts` of `runs` from which the `pilot` rows can be rebuilt."""
-    basis, units = normalize(embedding[:size])
+    basis, units = normalize(embedding[: sketch.size])
     gaussian = gaussian[:_PROBES, : basis.shape[1]]
     gaussian = jnp.pad(gaussian * len(gaussian) ** -0.5, ((0, _PROBES - len(gaussian)), (0, 0)))
-    rows = normalize(finite(pilot))[0]
+    rows, lengths = normalize(finite(pilot))
+    # From errors in the coordinates of unit rows, to those in whitened coordinates.
+    gains = (lengths * sketch.unit)[:, None] * sketch.whitening[None, :]
     of_rows, of_basis = inner(rows, gaussian), inner(basis, gaussian)
 
-    def fit(used: Array) -> tuple[Array, Array]:
+    def fit(used: Array) -> tuple[Array, Array, Array]:
         read = arange(len(runs.columns)) < used * runs.width
         duals = pinv(jnp.where(read[None, :], basis[:, runs.columns], 0))
         duals = jnp.where(read[:, None], duals, 0)
-        errors = squares(of_rows - dot(dot(rows[:, runs.columns], duals), of_basis))
-        return duals, jnp.all(errors <= (NEGLIGIBLE * tolerance / _PILOT_MARGIN) ** 2)
+        coordinates = dot(rows[:, runs.columns], duals)
+        errors = squares(of_rows - dot(coordinates, of_basis))
+        exact = jnp.all(errors <= (NEGLIGIBLE * tolerance / _PILOT_MARGIN) ** 2)
+        blur = jnp.sqrt(jnp.mean(((coordinates - inner(rows, basis)) * gains) ** 2))
+        return duals, jnp.where(sketch.noisy, blur < _BLUR, exact), blur
 
     choices = jnp.asarray(counts, jnp.int32)
-    duals, fits = jax.lax.map(fit, choices)
-    first, unit = argmax(fits), jnp.max(units)
+    duals, fits, blurs = jax.lax.map(fit, choices)
+    # With noise, each further run makes the coordinates sharper.
+    first, unit = jnp.where(sketch.noisy, len(counts) - 1, argmax(fits)), jnp.max(units)
+    softness = jnp.where(sketch.noisy, jnp.hypot(sketch.softness, SOFTNESS * blurs[first]), 0)
     probes = gaussian.at[:, runs.columns].add(-dot(duals[first], of_basis).T)
     used = Runs(runs.starts, choices[first], runs.width)
-    return _Shortcut(used, duals[first].T * unit, probes * unit, jnp.any(fits))
+    return _Shortcut(used, duals[first].T * unit, probes * unit, fits[first], softness)
 
 
 @stage("tolerance", "split")
 def _is_rounding(coordinates: Array, probes: Array, tolerance: float, split: Split) -> Array:
-    errors = jnp.sum(jnp.abs(probes), axis=1)
-    return ~split.any(
-        ~(errors <= 2 * NEGLIGIBLE * tolerance * jnp.max(jnp.abs(coordinates), axis=1))
-    )
+    errors = total(jnp.abs(probes))
+    return ~split.any(~(errors <= 2 * NEGLIGIBLE * tolerance * largest(jnp.abs(coordinates))))
 
 
 @stage("lanes")

@@ -11,14 +11,13 @@ from qimch_jax.sampling.uniform import spread_rows
 _COMPARED_ROWS = 64
 
 
-def differ(key: Array, X: Matrix, Y: Matrix, rows: Array, *, read_all: bool) -> Array:
-    """Whether X and Y differ in `rows` or in a sample; if `read_all`, in a random projection."""
+def differ(key: Array, X: Matrix, Y: Matrix, *, read_all: bool) -> Array:
+    """Whether X and Y differ in a sample of rows; if `read_all`, or in a random projection."""
     if X.shape != Y.shape or (read_all and X.split != Y.split):
         return YES
     normals = {"probe": (1, X.shape[1])}
     random = draw(key, Stream.SAME_MATRIX, {"rows": (_COMPARED_ROWS,)}, normals, X.dtype)
-    rows = jnp.concatenate([rows, spread_rows(Y, random["rows"])])
-    seen = jnp.any(X.take(rows) != Y.take(rows))
+    seen = differ_at(X, Y, spread_rows(Y, random["rows"]))
     if not read_all:
         return seen
 
@@ -26,3 +25,8 @@ def differ(key: Array, X: Matrix, Y: Matrix, rows: Array, *, read_all: bool) -> 
         return X.split.any(X.project(random["probe"]) != Y.project(random["probe"]))
 
     return when(~seen, compare, seen)
+
+
+def differ_at(X: Matrix, Y: Matrix, rows: Array) -> Array:
+    """Whether they differ in these `rows`."""
+    return jnp.any(X.take(rows) != Y.take(rows))

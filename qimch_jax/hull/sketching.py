@@ -1,5 +1,6 @@
 """The sketch of a sample of a matrix's rows, in all columns or in the few that a pass will read."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.hull.answer import Answer
+from qimch_jax.hull.check import Proposal
 from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.hull.stages.conquer import gather
-from qimch_jax.hull.stages.residual import spot_check
+from qimch_jax.linalg.decompositions import pinv
+from qimch_jax.linalg.products import dot, nonzero, normalize, peak, squares
 from qimch_jax.linalg.sketch import Sketch, fit_sketch
 from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.table import Table
@@ -38,10 +41,12 @@ def sketch_rows(
     if plan.runs:
         return _in_runs(X, sample, last, plan, random)
 
-    def of_all() -> tuple[Array, Sketch]:
-        return agree(_fit(take_spread(X, sample), random.probes, plan, random))
+    rows = X.take if plan.sampled > plan.samples else partial(take_spread, X)
 
-    if plan.glance == plan.samples:
+    def of_all() -> tuple[Array, Sketch]:
+        return agree(_fit(rows(sample), random.probes, plan, random))
+
+    if plan.glance == plan.samples or len(sample) > plan.samples:
         return *of_all(), None
     first = agree(_fit(X.take(_thinned(sample, plan.glance)), random.probes, plan, random))
     return *unless(_suffices(first[1], last.suspects), of_all, lambda: first), None
@@ -96,8 +101,35 @@ def _more_runs(runs: Runs, sketch: Sketch, suspects: Array, k: Array, is_glance:
 
 
 def fits_whole_rows(
-    X: Matrix, table: Table, sketch: Sketch, anchors: Array, plan: Plan, random: Randomness
-) -> tuple[Array, Array]:
-    """Whether a cover in a few columns holds in all, on a few rows; and their residual."""
+    X: Matrix,
+    table: Table,
+    sketch: Sketch,
+    proposal: Proposal,
+    plan: Plan,
+    random: Randomness,
+    state: tuple[Array, Answer],
+) -> tuple[Array, Answer]:
+    """Whether weights from a few columns hold in all, on a few rows; and with their residual."""
+    anchors = _own(proposal)
     numbers, seen = gather(table, sketch, anchors, spread_rows(X, random.spot))
-    return spot_check(seen, X.take(numbers), len(anchors), plan.tolerance)
+    return _spot_check(seen, X.take(numbers), state[1], proposal, plan.tolerance)
+
+
+@stage()
+def _own(proposal: Proposal) -> Array:
+    return jnp.where(proposal.of_library, -1, proposal.anchors)
+
+
+@stage("tolerance")
+def _spot_check(
+    seen: Array, whole: Array, answer: Answer, proposal: Proposal, tolerance: float
+) -> tuple[Array, Answer]:
+    """The anchors come first among the rows."""
+    (seen, lengths), anchors = normalize(seen), len(proposal.anchors)
+    whole = whole * (1 / peak(whole.ravel())) / nonzero(lengths)[:, None]
+    weights = dot(seen[anchors:], pinv(seen[:anchors]))
+    missed = squares(whole[anchors:] - dot(weights, whole[:anchors]))
+    sizes = squares(whole[anchors:])
+    residual = jnp.sqrt(jnp.sum(missed) / nonzero(jnp.sum(sizes)))
+    holds = jnp.all(missed <= tolerance**2 * sizes) & ~proposal.of_library
+    return holds, answer._replace(residual=residual, misfit=residual)

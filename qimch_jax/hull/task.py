@@ -12,8 +12,8 @@ from jax import Array
 from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.faults.screen import Faults, screen
 from qimch_jax.faults.warn import warn_of_fill
+from qimch_jax.hull.certify import certify
 from qimch_jax.hull.convex import is_faithful
-from qimch_jax.hull.library.check import certify
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
 from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
@@ -302,5 +302,5 @@ def _solve(
     if is_traced(X, Y):
         X, Y = jax.lax.stop_gradient((X, Y))
     if isinstance(method, Tuned):
-        return solve_tuned(key, X, Y, k, slots, method, convex)
+        return solve_tuned(key, X, Y, k, slots, method, convex)[0]
     return solve_published(key, X, Y, slots, method, convex)

@@ -6,28 +6,25 @@ The "tuned" methods are those that verify and repair, as opposed to the publishe
 from functools import partial
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull import units
-from qimch_jax.hull.answer import Answer, no_answer, renumber
+from qimch_jax.hull.answer import Answer, Findings, no_answer, no_findings, renumber
 from qimch_jax.hull.convex import lift
-from qimch_jax.hull.library.search import search_library
+from qimch_jax.hull.library.search import Library
 from qimch_jax.hull.methods import Sampled, Tuned, Verified
-from qimch_jax.hull.misfit import cone_residual, hull_residual
 from qimch_jax.hull.plan import Plan, Randomness, draw_randomness, make_plan
 from qimch_jax.hull.pool import Pool, draw_pool
-from qimch_jax.hull.same import differ
+from qimch_jax.hull.same import differ, differ_at
 from qimch_jax.hull.search import search
 from qimch_jax.hull.solution import Outcome, Solution, make_solution, make_status
-from qimch_jax.hull.units import Trials
-from qimch_jax.linalg.products import count
+from qimch_jax.hull.units import Trial, Trials
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.sample import Sample, take_sample
+from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transformed import Transform
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, YES, ZERO, constant, repeat, when
+from qimch_jax.runtime.loops import NO, YES, ZERO, constant, pick, repeat, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.index import Index, matrix_of
 from qimch_jax.sampling.uniform import spread_rows
@@ -37,17 +34,18 @@ class _Call(NamedTuple):
     """The arguments of `solve`, and what follows from them."""
 
     key: Array
-    X: Matrix | Index
-    Y: Matrix | Index | None
-    method: Tuned
+    whole: Matrix  # from which the anchors are: Y, or else X
     convex: bool
     pool: Pool  # the rows of X that are searched
+    library: Pool | None  # and those of Y
     plan: Plan
     random: Randomness
 
-    @property
-    def reads_all(self) -> bool:
-        return isinstance(self.method, Verified)
+
+class _Attempt(NamedTuple):
+    trials: Trials
+    separate: Array  # whether Y is known to be another matrix than X
+    goes_on: Array
 
 
 def solve_tuned(
@@ -58,96 +56,92 @@ def solve_tuned(
     slots: int,
     method: Tuned,
     convex: bool,
-) -> Outcome:
-    """At most k anchors, in arrays of `slots`."""
+) -> tuple[Outcome, Findings]:
+    """At most k anchors, in arrays of `slots`; and what the search learnt of the rows it read."""
     pool = _rows_to_search(key, X, slots, method, convex)
-    plan = make_plan(pool.matrix.shape, X.dtype, k, slots, method, lifted=convex)
-    call = _Call(key, X, Y, method, convex, pool, plan, draw_randomness(key, plan))
+    library = None if Y is None else _rows_to_search(key, Y, slots, method, convex)
+    plan = make_plan(pool.matrix.shape, X.dtype, k, slots, method, convex, Y is not None)
+    whole, reads_all = matrix_of(X if Y is None else Y), isinstance(method, Verified)
+    call = _Call(key, whole, convex, pool, library, plan, draw_randomness(key, plan))
     if not pool.matrix.in_memory:  # one read of a file's chunks can then serve all of these
-        for words in (call.random.sample, call.random.spot):
+        for words in (call.random.sample[: plan.samples], call.random.spot):
             pool.matrix.expect(spread_rows(pool.matrix, words))
 
-    # One search as a rule; `units` says when uneven columns call for more.
-    trials = repeat(lambda trials: trials.goes_on, partial(_trial, call), _no_trials(call))
-    answer = when(trials.rescaled, partial(_in_given_units, call), trials.answer)
-    if not call.reads_all:
+    def attempt(last: _Attempt) -> _Attempt:
+        """Unless all of both was compared, Y may turn out to differ from X in the anchors."""
+        trials = _in_any_units(call, last.separate)
+        again = ~last.separate & differ_at(matrix_of(X), whole, trials.best.answer.anchors)
+        return _Attempt(trials, last.separate | again, again)
+
+    separate = NO if Y is None else differ(key, matrix_of(X), whole, read_all=reads_all)
+    if Y is None or reads_all or X.shape != Y.shape:
+        trials = _in_any_units(call, separate)
+    else:
+        trials = repeat(lambda a: a.goes_on, attempt, _Attempt(_no_trials(call), separate, YES))[0]
+    answer, findings, transform = trials.best
+    if not reads_all:
         answer = when(answer.empty, partial(_confirm_empty, matrix_of(X)), answer)
-    return Outcome(_report(answer, call.reads_all), trials.transform, answer.passes)
+    return Outcome(_report(answer, reads_all), transform, answer.passes), findings
 
 
-def _trial(call: _Call, trials: Trials) -> Trials:
-    plan = call.plan
-    answer, transform = _search_at_scale(call, trials.scale)
-    trials = agree(units.record_trial(trials, answer, transform, plan.k, plan.tolerance))
-    return when(trials.goes_on, partial(_choose_units, call), trials)
+def _in_any_units(call: _Call, separate: Array) -> Trials:
+    """One search as a rule; `units` says when uneven columns call for more."""
+
+    def step(trials: Trials) -> Trials:
+        trial = _search_at_scale(call, separate, trials.scale)
+        trials = units.record_trial(trials, trial, separate, call.plan)
+        choose_units = partial(_choose_units, call, trials.best.answer.anchors, trials.units)
+        scale, goes_on = when(trials.goes_on, choose_units, (trials.scale, trials.goes_on))
+        return trials._replace(scale=scale, goes_on=goes_on)
+
+    return repeat(lambda trials: trials.goes_on, step, _no_trials(call))
 
 
-def _search_at_scale(call: _Call, scale: Array) -> tuple[Answer, Transform]:
-    """Search X, and then Y if it is another matrix, with their columns times `scale`."""
-    plan, pool = call.plan, call.pool
-    transform = Transform(scale)
+def _search_at_scale(call: _Call, separate: Array, scale: Array) -> Trial:
+    """Search with the columns of X and Y times `scale`."""
+    plan, pool, transform, library = call.plan, call.pool, Transform(scale), None
     if call.convex:
         transform, growth, faithful = lift(
             call.key, pool.matrix, scale, plan.tolerance, read_all=not plan.runs
         )
-    own = search(transform.of(pool.matrix), plan, call.random, pool.importance)
+    if call.library is not None:
+        library = Library(call.key, transform.of(call.library.matrix), separate)
+    X = transform.of(pool.matrix)
+    own, findings = search(X, library, scale, pool.importance, plan, call.random)
     answer = _in_whole(own, pool)
-    if call.Y is not None:
-        X, Y = matrix_of(call.X), matrix_of(call.Y)
-        separate = differ(call.key, X, Y, answer.anchors, read_all=call.reads_all)
-        in_library = partial(_search_in_library, call, transform, own)
-        answer = when(separate & ~answer.nonfinite & ~own.empty, in_library, answer)
+    if call.library is not None and call.library.rows is not None:
+        lent = _in_whole(own._replace(nonfinite=answer.nonfinite), call.library)
+        answer = pick(separate, lent, answer)
     if call.convex:
-        answer = answer._replace(
-            residual=answer.residual * growth, certified=answer.certified & faithful
-        )
-    return answer, transform
+        answer = _of_hull(answer, growth, faithful)
+    return Trial(answer, findings, transform)
 
 
-def _search_in_library(call: _Call, transform: Transform, own: Answer, _: Answer) -> Answer:
-    assert call.Y is not None
-    library = _rows_to_search(call.key, call.Y, call.plan.slots, call.method, call.convex)
-    X, Y = transform.of(call.pool.matrix), transform.of(library.matrix)
-    found = search_library(call.key, X, Y, own, call.plan, call.random, call.pool.importance)
-    return _in_whole(found, library)
+@stage()
+def _of_hull(answer: Answer, growth: Array, faithful: Array) -> Answer:
+    return answer._replace(residual=answer.residual * growth, certified=answer.certified & faithful)
 
 
 def _no_trials(call: _Call) -> Trials:
     """The state before the first search, with a transform of the form that it will have."""
-    ones = constant(call.X.shape[1], 1, call.X.dtype)
+    plan, X = call.plan, call.pool.matrix
+    ones = constant(X.shape[1], 1, X.dtype)
     offset = 0 * ones if call.convex else None
-    height = ones[0] if call.convex and not call.plan.runs else None
-    answer, transform = no_answer(call.plan), Transform(ones, offset, height)
-    return Trials(answer, transform, rescaled=NO, hides=NO, goes_on=YES, units=ZERO, scale=ones)
+    height = ones[0] if call.convex and not plan.runs else None
+    none = Trial(no_answer(plan), no_findings(plan, X.local_rows), Transform(ones, offset, height))
+    return Trials(none, hides=NO, goes_on=YES, units=ZERO, scale=ones)
 
 
-def _choose_units(call: _Call, trials: Trials) -> Trials:
+def _choose_units(
+    call: _Call, anchors: Array, wanted: Array, _: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The scales of the `wanted` units, and whether to try them."""
     X, plan = call.pool.matrix, call.plan
-    pilot = take_sample(X, spread_rows(X, call.random.pilot))
-    anchors = _anchor_rows(call, trials.answer)
-    scale, rows = units.equal_units(pilot, anchors, X.column_mask, plan.tolerance, call.convex)
+    samples = take_sample(X, spread_rows(X, call.random.pilot)), take_sample(call.whole, anchors)
+    scale, rows = units.equal_units(*samples, X.column_mask, plan.tolerance, call.convex)
     temper = partial(units.tempered_units, rows, slots=bucket_slots(plan.slots))
-    return units.try_units(trials, agree(when(trials.units == units.TEMPERED, temper, scale)))
-
-
-def _anchor_rows(call: _Call, answer: Answer) -> Sample:
-    return take_sample(matrix_of(call.X if call.Y is None else call.Y), answer.anchors)
-
-
-def _in_given_units(call: _Call, answer: Answer) -> Answer:
-    """Measure the residual again: on the pilot, and on the rows that were fitted worst."""
-    X, plan = call.pool.matrix, call.plan
-    rows = spread_rows(X, call.random.pilot)
-    stands_for = jnp.ones(len(rows), plan.dtype)
-    if not plan.sees_all:
-        visible = X.shape[0] if X.mask is None else X.split.total(count(X.mask))
-        each = jnp.maximum(jnp.asarray(visible, plan.dtype) / len(rows), 1)
-        stands_for = jnp.pad(stands_for * each, (0, plan.suspects), constant_values=1)
-        rows = jnp.concatenate([rows, answer.suspects])
-    sample, anchors = take_sample(X, rows), _anchor_rows(call, answer)
-    if call.convex:
-        return answer._replace(residual=hull_residual(sample, stands_for, anchors, plan.tolerance))
-    return answer._replace(residual=cone_residual(sample.rows, stands_for, anchors.rows))
+    scale = agree(when(wanted == units.TEMPERED, temper, scale))
+    return scale, units.is_uneven(scale)
 
 
 def _rows_to_search(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import qr_reflectors, solve_triangle
-from qimch_jax.linalg.products import arange, count, dot, epsilon, nonzero, squares
+from qimch_jax.linalg.products import arange, count, dot, epsilon, eye, nonzero, squares
 from qimch_jax.runtime.loops import iterate
 
 # A ray nearer than this many rounding units to the span of those before it may not join them.
@@ -29,7 +29,13 @@ class _State(NamedTuple):
 
 
 def finish(
-    rays: Array, targets: Array, allowed: Array, weights: Array, done: Array, enough: float
+    rays: Array,
+    targets: Array,
+    allowed: Array,
+    weights: Array,
+    done: Array,
+    enough: float,
+    limit: int | None = None,
 ) -> tuple[Array, Array]:
     """The w ≥ 0 that minimises ‖target − w @ rays‖ for each target, and whether it was reached.
 
@@ -42,10 +48,11 @@ def finish(
         weights: (b, k), not negative, and zero where not allowed.
         done: (b,), the targets that need no step.
         enough: a residual at which a target stops short of its optimum.
+        limit: on the rays in use, which may then stop it short too.
     """
-    most = min(rays.shape[-2:])
+    most = min(*rays.shape[-2:], limit or rays.shape[-1])
     sizes = [_LEAST_SLOTS << i for i in range(most.bit_length()) if _LEAST_SLOTS << i < most]
-    sizes.append(most)
+    sizes = [most] if limit else [*sizes, most]
 
     def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, steps = carry
@@ -83,7 +90,7 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
     coordinates = jnp.where(spanned, triangle[:, -1], 0)
     left = triangle[:, -1] - coordinates
 
-    identity = jnp.eye(size, dtype=rays.dtype)
+    identity = eye(size, rays.dtype)
     triangle = jnp.where(used[None, :], triangle[:size, :size], identity)
     solved = solve_triangle(triangle, jnp.hstack([identity, coordinates[:size, None]]))
     # A column of the inverse is as long as its ray is near the span of those before.

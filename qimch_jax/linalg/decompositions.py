@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qimch_jax.linalg.products import PRECISION, dot, epsilon, inner
@@ -49,7 +50,14 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 def qr_triangle(matrix: Array) -> Array:
     """The second of them alone."""
-    return _unbatched(partial(jnp.linalg.qr, mode="r"), matrix, cost=_DIRECT)
+    packed = _unbatched(partial(jnp.linalg.qr, mode="raw"), matrix, cost=_DIRECT)[0]
+    return _upper(packed.mT[..., : min(matrix.shape[-2:]), :])
+
+
+def _upper(matrix: Array) -> Array:
+    """`jnp.triu`, with a mask that needs no kernel."""
+    below = np.tri(matrix.shape[-2], matrix.shape[-1], k=-1, dtype=bool)
+    return jnp.where(np.broadcast_to(below, matrix.shape), 0, matrix)
 
 
 def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -59,7 +67,8 @@ def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
     """
     packed, factors = _unbatched(partial(jnp.linalg.qr, mode="raw"), matrix, cost=_DIRECT)
     size = min(matrix.shape)
-    normals = jnp.triu(packed[:size], 1) + jnp.eye(size, len(matrix), dtype=matrix.dtype)
+    below = np.tri(size, len(matrix), dtype=bool)
+    normals = jnp.where(below, np.eye(size, len(matrix), dtype=matrix.dtype), packed[:size])
 
     def times(vector: Array) -> Array:
         # Each reflector takes off a multiple of its normal, given those that the later ones took.
@@ -68,7 +77,7 @@ def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
         multiples = solve_triangle(system, right[:, None], unit_diagonal=True)[:, 0]
         return jnp.pad(vector, (0, len(matrix) - size)) - dot(multiples, normals)
 
-    return jnp.triu(packed.T[:size]), times
+    return _upper(packed.T[:size]), times
 
 
 def solve_triangle(triangle: Array, right: Array, unit_diagonal: bool = False) -> Array:

@@ -24,7 +24,8 @@ from qimch_jax.linalg.products import (
     peak,
     squares,
 )
-from qimch_jax.linalg.splitting import Problem, spectrum_of, split
+from qimch_jax.linalg.reductions import largest
+from qimch_jax.linalg.splitting import Problem, Spectrum, spectrum_of, split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.loops import map_chunks
@@ -70,8 +71,7 @@ def nnls(
         sum_to_one: whether each row's weights must sum to one.
         enough: a share of a row's length at which its residual may stop short of the optimum.
             Unless it does, the basis rows that get weight are independent.
-        steps: the most steps of splitting. With none, there is no factorisation of the whole basis,
-            which pays if there is only one row.
+        steps: the most steps of splitting.
         exact: whether to test and finish. If not, it takes just those `steps` and compiles to a
             far smaller program, and no row counts as converged.
     """
@@ -92,22 +92,18 @@ def nnls(
         rows: Array, allowed: Array | None, scales: Array | None, start: Array | None
     ) -> tuple[Array, Array]:
         targets, sizes, scales = _targets_of(rows, scales, origin, lengths[0])
+        scales = None if scales is None else finite(scales)
         sound = jnp.isfinite(sizes) & jnp.all(jnp.isfinite(basis))
         problem = Problem(rays, jnp.where(sound[:, None], targets, 0), allowed, scales)
         if start is not None:
             start = finite(start * lengths[None, :] / nonzero(sizes)[:, None])
-        weights = jnp.zeros((len(rows), k), rays.dtype) if start is None else start
-        passed = sizes < 0
-        if steps:
-            weights, passed = split(problem, spectrum, start, sum_to_one, enough, steps, exact)
-        if exact:
-            weights, passed = _finish_rest(problem, weights, passed | ~sound, sum_to_one, enough)
+        weights, passed = _solve(problem, spectrum, start, sum_to_one, enough, steps, exact)
         if not sum_to_one:
             weights = weights * sizes[:, None] / nonzero(lengths)[None, :]
         weights = jnp.where(lengths[None, :] > 0, weights, 0)
         return jnp.where(sound[:, None], weights, jnp.nan), passed & sound
 
-    size = max(tuning().nnls_entries // k, _LEAST_CHUNK)
+    size = _chunk_rows(k)
     if scales is not None:
         size = min(size, max(tuning().gram_entries // (8 * k**2), 16))
     weights, converged = map_chunks(fit, size, *flat)
@@ -118,9 +114,51 @@ def nnls(
     )
 
 
+@stage("enough", heavy=True, sweeps=16)
+def unit_nnls(rays: Array, targets: Array, allowed: Array | None, enough: float) -> Array:
+    """The weights of `nnls`, for finite `rays` and `targets` of length about 1 or zero."""
+    spectrum, steps = spectrum_of(rays, balance=True), _STEPS_PER_BYTE * rays.dtype.itemsize
+
+    def fit(targets: Array, allowed: Array | None) -> Array:
+        problem = Problem(rays, targets, allowed, None)
+        return _solve(problem, spectrum, None, False, enough, steps, True)[0]
+
+    return map_chunks(fit, _chunk_rows(len(rays)), targets, allowed)
+
+
+def sparse_nnls(rays: Array, target: Array, most: int, enough: float) -> Array:
+    """`unit_nnls` for one target and many rays, of which at most `most` are in use at a time."""
+    none = jnp.zeros((1, len(rays)), rays.dtype)
+    return finish(rays, target[None], none == 0, none, jnp.zeros(1, bool), enough, most)[0][0]
+
+
 def rough_nnls(basis: Array, rows: Array, allowed: Array | None = None) -> Fit:
     """`nnls`, stopped where a residual is mostly right to a hundredth of its row."""
     return nnls(basis, rows, allowed=allowed, steps=_ROUGH_STEPS, exact=False)
+
+
+def _chunk_rows(k: int) -> int:
+    return max(tuning().nnls_entries // k, _LEAST_CHUNK)
+
+
+def _solve(
+    problem: Problem,
+    spectrum: Spectrum | None,
+    start: Array | None,
+    sum_to_one: bool,
+    enough: float,
+    steps: int,
+    exact: bool,
+) -> tuple[Array, Array]:
+    """The weights, and which of them are optimal."""
+    rows, k = len(problem.targets), len(problem.rays)
+    weights = jnp.zeros((rows, k), problem.rays.dtype) if start is None else start
+    passed = jnp.zeros(rows, bool)
+    if steps:
+        weights, passed = split(problem, spectrum, start, sum_to_one, enough, steps, exact)
+    if exact:
+        weights, passed = _finish_rest(problem, weights, passed, sum_to_one, enough)
+    return weights, passed
 
 
 def _rays_of(basis: Array, present: Array, sum_to_one: bool) -> tuple[Array, Array, Array | None]:
@@ -183,7 +221,7 @@ def _finish_rest(
         )
 
     start = weights, (~passed).astype(jnp.float32)
-    weights, stages = while_loop(lambda state: jnp.max(state[1]) > 0, step, start)
+    weights, stages = while_loop(lambda state: largest(state[1] > 0), step, start)
     return weights, stages == 0
 
 

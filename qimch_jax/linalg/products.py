@@ -1,14 +1,20 @@
 """Products at full precision, and norms that neither overflow nor underflow."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from qimch_jax.linalg.reductions import largest, total
+from qimch_jax.linalg.reductions import largest, sums, total
 
 # The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
 PRECISION = lax.Precision.HIGHEST
 _FUSED_ENTRIES = 2**16
+_SMALL_SIDE = 64
+_SHORT_ROWS = 4096  # entries, of which a sum in order loses a digit or two
 # By bytes. About a thousand rounding units in float32: clear of the errors of a long inner product.
 _TOLERANCE = {4: 1e-4, 8: 1e-9}
 
@@ -50,16 +56,39 @@ def peak(a: Array) -> Array:
 
 def norms(a: Array) -> Array:
     """Lengths along the last axis, in any unit. NaN or inf in a row gives NaN or inf."""
-    scale = peak(a)
-    return scale * jnp.sqrt(squares(a * (1 / scale)[..., None]))
+    factor, length = _scaled_lengths(a)
+    return length / factor
 
 
 def normalize(a: Array) -> tuple[Array, Array]:
     """Rows of unit length, and their lengths. Zero rows stay zero."""
-    scale = peak(a)
-    scaled = a * (1 / scale)[..., None]
-    length = jnp.sqrt(squares(scaled))
-    return scaled * (1 / nonzero(length))[..., None], scale * length
+    factor, length = _scaled_lengths(a)
+    return a * factor[..., None] * (1 / nonzero(length))[..., None], length / factor
+
+
+@jax.custom_jvp
+def _scaled_lengths(a: Array) -> tuple[Array, Array]:
+    """For each row, a factor that keeps its squares in range, and its length times that.
+
+    Rows that are not long take one pass, with three factors at once, as in Blue's algorithm.
+    """
+    if not isinstance(a.shape[-1], int) or a.shape[-1] > _SHORT_ROWS:
+        factor = 1 / peak(a)
+        return factor, jnp.sqrt(squares(a * factor[..., None]))
+    large = 2.0 ** (jnp.finfo(a.dtype).maxexp * 5 // 8)
+    # The maximum keeps XLA from squaring the factors first.
+    tiny, plain, huge = sums(*(jnp.maximum(jnp.abs(a) * f, 0) ** 2 for f in (large, 1, 1 / large)))
+    low, high = plain < 1 / large, plain > large
+    factor = jnp.where(low, large, jnp.where(high, 1 / large, jnp.ones_like(plain)))
+    return factor, jnp.sqrt(jnp.where(low, tiny, jnp.where(high, huge, plain)))
+
+
+@_scaled_lengths.defjvp
+def _slope_of_lengths(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    factor, length = _scaled_lengths(*primals)
+    directions = primals[0] * factor[..., None] * (1 / nonzero(length))[..., None]
+    slope = jnp.sum(directions * tangents[0], axis=-1) * factor
+    return (factor, length), (jnp.zeros_like(factor), slope)
 
 
 def median(values: Array) -> Array:
@@ -91,6 +120,11 @@ def count(mask: Array) -> Array:
 def arange(size: int) -> Array:
     """0, 1, ..., size - 1 as int32."""
     return lax.iota(jnp.int32, size)
+
+
+def eye(size: int, dtype: DTypeLike) -> Any:
+    """The identity. Unless it is large it is a constant, where `jnp.eye` would be a kernel."""
+    return (np if size <= _SMALL_SIDE else jnp).eye(size, dtype=dtype)
 
 
 def epsilon(a: Array) -> float:

@@ -1,8 +1,8 @@
 """Sums and maxima that compile to one kernel each.
 
 On a CPU, XLA stores the terms of a plain reduction before it reduces them, in up to three kernels.
-A reduction with several results is one loop, into which the terms are fused. That loop is not
-vectorised and adds in order, so it suits short axes and small arrays.
+A reduction with several results is one loop, into which the terms are fused. That loop adds in
+order, on one core, so it suits short axes and small arrays.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_FUSED_ANYWAY = 32  # terms, up to which XLA fuses a plain reduction too
+# XLA fuses a plain reduction of so few terms too, unless the array is large, as `vmap` may make it.
+_FEW_TERMS, _FEW_ENTRIES = 32, 512
 _MOST_TERMS = 1024  # of a sum of floats, whose rounding grows with their number
+_LIBRARY_ENTRIES = 4096  # from which XLA hands floats to a library, which needs no compiling
 _MOST_ENTRIES = 2**17  # beyond, the run costs more than the compilation
 
 
 def sums(*arrays: Array, axis: int = -1) -> tuple[Array, ...]:
     """The sum of each of several arrays of one shape. It is not meant to be differentiated."""
+    if len(arrays) == 1:
+        return (_paired(arrays[0], jnp.sum, axis % arrays[0].ndim),)
     zeros = tuple(np.zeros((), a.dtype) for a in arrays)
     return lax.reduce(arrays, zeros, _add, (axis % arrays[0].ndim,))
 
@@ -29,11 +33,10 @@ def best(scores: Array, axis: int = -1) -> tuple[Array, Array]:
     axis %= scores.ndim
     places = lax.broadcasted_iota(jnp.int32, scores.shape, axis)
     lowest = np.array(-np.inf, scores.dtype), np.int32(0)
-    return lax.reduce((scores, places), lowest, higher, (axis,))
+    return lax.reduce((scores, places), lowest, _higher, (axis,))
 
 
-def higher(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Of two pairs of a score and a place, the one that `best` prefers."""
+def _higher(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, Array]:
     first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
     return lax.select(first, a[0], b[0]), lax.select(first, a[1], b[1])
 
@@ -52,8 +55,11 @@ def largest(a: Array, axis: int = -1) -> Array:
 
 
 def _is_small(a: Array, axis: int) -> bool:
-    sizes_known = isinstance(a.size, int)
-    return sizes_known and a.shape[axis] > _FUSED_ANYWAY and a.size <= _MOST_ENTRIES
+    if not isinstance(a.size, int):  # a symbolic size
+        return False
+    if a.shape[axis] <= _FEW_TERMS:
+        return a.size > _FEW_ENTRIES and axis % a.ndim == a.ndim - 1
+    return a.size < (_LIBRARY_ENTRIES if jnp.issubdtype(a.dtype, jnp.floating) else _MOST_ENTRIES)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))

@@ -3,7 +3,6 @@
 It stands for the paper's Algorithm 1. A row's whitened coordinates are its row of Ṽ, up to scale.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import chex
@@ -23,10 +22,11 @@ from qimch_jax.linalg.products import (
     scramble,
     squares,
 )
-from qimch_jax.linalg.subspace import frame_of_long, reject, tall_svd
+from qimch_jax.linalg.reductions import largest, sums, total
+from qimch_jax.linalg.subspace import frame_of_long, principal_axes, reject
 from qimch_jax.runtime.buckets import LANES, bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.carries import while_loop
-from qimch_jax.runtime.loops import NO, ZERO, when
+from qimch_jax.runtime.loops import NO, ZERO, constant, when
 from qimch_jax.runtime.staging import stage
 
 OVERSAMPLING = 6
@@ -36,7 +36,8 @@ NEGLIGIBLE = 1 / 8
 """A share of the tolerance. A direction in which no row has more does not count toward the rank."""
 
 _NOISY_STEPS = 3  # of subspace iteration. Without noise the first is exact, but for rounding
-_SOFTNESS = 2.0  # rows count as no fainter than this many times the noise
+_GAP = 0.2  # if the next singular value is below this share of the k-th, one step fewer will do
+SOFTNESS = 2.0  # rows count as no fainter than this many times the noise, in the weakest direction
 _CLEAR = 10  # a sketch is clear if its k-th singular value over its first is this many tolerances
 _MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
 _SHARP_ROWS, _SHARP_ENTRIES = 8192, 2**22
@@ -57,12 +58,13 @@ class Sketch(NamedTuple):
     noisy: Array  # whether the sample has more than k directions
     whitening: Array  # (r,), makes each coordinate about 1 on a typical row
     w: Array  # (r,), u·w is a row's length along the mean direction; about 1 on a typical row
+    unit: Array  # the factor by which rows are scaled
     typical: Array  # the root mean square length of z
     weakest: Array  # the k-th singular value of the sample's unit rows, or 0 if the rank is below k
     clear: Array  # whether there are exactly k directions, each well above the tolerance
     columns: Array  # the number in which the sample is not all zero
     deviation: Array  # of the noise in one entry of a unit row; 0 unless `noisy`
-    noise: Array  # `deviation` over the root mean square of the weakest coordinate; at most 1
+    softness: Array  # added to u·w before a row is divided by it, so that noise is not blown up
 
     @property
     def size(self) -> int:
@@ -70,14 +72,13 @@ class Sketch(NamedTuple):
         return len(self.w)
 
     @property
-    def softness(self) -> Array:
-        """What is added to u·w before a row is divided by it, so that noise is not blown up."""
-        return _SOFTNESS * self.noise
-
-    @property
     def spread(self) -> Array:
         """Undoes `whitening`."""
         return jnp.where(self.whitening > 0, 1 / nonzero(self.whitening), 0)
+
+    def on_table(self, form: Array | int, lanes: int) -> Array:
+        """The vector whose product with a projected row is that of `form` with the whitened one."""
+        return jnp.pad(form * self.whitening, (0, lanes - self.size))
 
     def whiten(self, rows: Array) -> Array:
         """The whitened coordinates, (count, r), of projected rows."""
@@ -124,7 +125,7 @@ def fit_sketch(
     Args:
         sample: (s, m). NaN and inf make the result meaningless, but not slow.
         words: random, at least s of them.
-        probes: Gaussian, (q, at least m). With none, noise is not measured.
+        probes: Gaussian, (q, at least m).
         k: the most directions to keep.
         slots: a static bound on k. There are r = min(slots, s, m) coordinates.
         tolerance: the distance from the cone that counts as none, as a share of a row's length.
@@ -136,50 +137,51 @@ def fit_sketch(
     chex.assert_rank([sample, words, probes], [2, 1, 2])
     rows, columns = sample.shape
     kept = min(slots, rows, columns)
-    carried = min(slots + OVERSAMPLING, rows, columns)
-    start = random_mixtures(words[:rows], carried, sample.dtype)
+    start = random_mixtures(words[:rows], min(slots + OVERSAMPLING, rows, columns), sample.dtype)
+    measured = lengths, unit, typical = _measure(sample)
+    found = _converge(sample, measured, start, k, k + OVERSAMPLING, tolerance, polish)
 
-    lengths, unit, typical = _measure(sample)
-    step = partial(_iterate, sample, lengths, unit, typical, k, k + OVERSAMPLING, tolerance, polish)
-    found = while_loop(lambda state: ~state.done, step, _first_iterate(start, columns))
-
-    rank = jnp.minimum(found.rank, k)
-    live = arange(kept) < rank
-    values = jnp.where(live, found.values[:kept], 0)
+    rank, noisy = jnp.minimum(found.rank, k), found.rank > k
+    values = jnp.where(arange(kept) < rank, found.values[:kept], 0)
     # An SVD's signs are arbitrary; fix them, so that rounding cannot flip a projection.
-    signs = jnp.where(dot(start[:, 0], found.left)[:kept] < 0, -1, 1) * jnp.sign(values)
+    coordinates = found.coordinates[:, :kept]
+    mean, lean = sums(coordinates, coordinates * start[:, :1], axis=0)
+    signs = jnp.where(lean < 0, -1, 1) * jnp.sign(values)
     basis = found.right[:kept] * signs[:, None]
-    probes = probes_off(basis, probes[:, :columns])
+    embedding = embed(basis, probes_off(basis, probes[:, :columns])) * unit
 
-    embedding = embed(basis, probes) * unit
-
-    weights = row_weights(lengths, typical, found.noisy)
-    mass = jnp.sqrt(nonzero(squares(weights)))
+    weights = row_weights(lengths, typical, noisy)
+    heft, mass = sums(weights, weights**2)
+    mass = jnp.sqrt(nonzero(mass))
 
     def measure_noise(_: Array) -> Array:
-        off = inner(sample, probes * unit) * (weights / nonzero(lengths))[:, None]
+        off = inner(sample, embedding[kept:]) * (weights / nonzero(lengths))[:, None]
         free = jnp.maximum(found.columns - k, 1).astype(sample.dtype)
-        return jnp.sqrt(jnp.sum(off * off) / free) / mass
+        return jnp.sqrt(squares(off.ravel()) / free) / mass
 
-    deviation = jnp.zeros_like(mass)
-    if len(probes):
-        deviation = when(found.noisy, measure_noise, deviation)
-    weakest = jnp.sum(jnp.where(arange(kept) == k - 1, values, 0))
+    deviation = when(noisy, measure_noise, jnp.zeros_like(mass))
+    weakest = total(jnp.where(arange(kept) == k - 1, values, 0))
     # The mean direction has a positive product with every non-negative row.
-    mean = jnp.sum(found.left, axis=0)[:kept] * signs * values
-    reach = nonzero(squares(mean) / nonzero(jnp.sum(weights)))
+    mean *= signs
     return embedding, Sketch(
         rank=rank,
-        noisy=found.noisy,
-        whitening=jnp.where(live, mass / nonzero(values * typical), 0),
-        w=mean * values / (mass * reach),
+        noisy=noisy,
+        whitening=jnp.where(values > 0, mass / nonzero(values * typical), 0),
+        w=mean * values * heft / (mass * nonzero(squares(mean))),
+        unit=unit,
         typical=typical,
         weakest=weakest,
-        clear=~found.noisy & (weakest > _CLEAR * tolerance * values[0]),
+        clear=~noisy & (weakest > _CLEAR * tolerance * values[0]),
         columns=found.columns,
         deviation=deviation,
-        noise=jnp.minimum(deviation * mass / nonzero(weakest), 1),
+        softness=SOFTNESS * jnp.minimum(deviation * mass / nonzero(weakest), 1),
     )
+
+
+def blank_sketch(size: int, dtype: DTypeLike) -> Sketch:
+    """A sketch of nothing, with which a loop can begin."""
+    zero, zeros = constant((), 0, dtype), constant(size, 0, dtype)
+    return Sketch(ZERO, NO, zeros, zeros, zero, zero, zero, NO, ZERO, zero, zero)
 
 
 class Principal(NamedTuple):
@@ -195,18 +197,18 @@ def principal_directions(
 ) -> Principal:
     """`fit_sketch`'s iteration, with all of its r = min(size, s, m) directions kept."""
     start = random_mixtures(words[: len(sample)], min(size, *sample.shape), sample.dtype)
-    step = partial(_iterate, sample, *_measure(sample), k, size, tolerance, False)
-    found = while_loop(lambda state: ~state.done, step, _first_iterate(start, sample.shape[1]))
+    found = _converge(sample, _measure(sample), start, k, size, tolerance, False)
     basis = jnp.where((arange(len(found.right)) < found.rank)[:, None], found.right, 0)
-    return Principal(basis, found.noisy, found.columns)
+    return Principal(basis, found.rank > k, found.columns)
 
 
 def _measure(sample: Array) -> tuple[Array, Array, Array]:
     """The rows' lengths times a unit that brings the longest to 1, that unit, and their RMS."""
     lengths = finite(norms(sample))
-    unit = jnp.clip(1 / nonzero(jnp.max(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
+    unit = jnp.clip(1 / nonzero(largest(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
     lengths *= unit
-    return lengths, unit, jnp.sqrt(squares(lengths) / nonzero(jnp.sum(jnp.sign(lengths))))
+    energy, rows = sums(lengths**2, jnp.sign(lengths))
+    return lengths, unit, jnp.sqrt(energy / nonzero(rows))
 
 
 def probes_off(basis: Array, gaussian: Array) -> Array:
@@ -224,47 +226,47 @@ def embed(basis: Array, probes: Array) -> Array:
 class _Iterate(NamedTuple):
     """The SVD of the sample's unit rows times `row_weights`, within the directions carried."""
 
-    left: Array
+    coordinates: Array  # of those rows along `right`
     values: Array
     right: Array
     columns: Array
-    rank: Array
-    noisy: Array
+    rank: Array  # above k from the first step on that has shown more than k directions
     steps: Array
-    done: Array
 
 
-def _first_iterate(start: Array, columns: int) -> _Iterate:
-    right = jnp.zeros((start.shape[1], columns), start.dtype)
-    return _Iterate(start, right[:, 0], right, ZERO, ZERO, NO, ZERO, NO)
-
-
-def _iterate(
+def _converge(
     sample: Array,
-    lengths: Array,
-    unit: Array,
-    typical: Array,
+    measured: tuple[Array, Array, Array],
+    start: Array,
     k: Array,
     most: Array | int,
     tolerance: float,
     polish: bool,
-    last: _Iterate,
 ) -> _Iterate:
-    """One step. Rows are weighted as noisy once they have shown more than k directions."""
-    order = arange(len(last.values))
-    # The small factor of each product takes the scales, which spares a copy of the sample.
-    scales = (row_weights(lengths, typical, last.noisy) / nonzero(lengths))[:, None]
-    # The polishing step drops the spare directions, whose rounding would tilt the others.
-    polishing = (last.steps > 0) & ~last.noisy
-    carried = (order < jnp.where(polishing, last.rank, most))[:, None]
-    mixtures = einsum("sr,sm->rm", last.left * scales * unit, sample)
-    basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
-    left, values, rotation = tall_svd(finite(inner(sample, basis * unit) * scales))
+    """Subspace iteration with up to `most` directions, from the mixtures of rows in `start`."""
+    (lengths, unit, typical), order = measured, arange(start.shape[1])
 
-    columns = jnp.maximum(last.columns, count(mixtures[0] != 0))  # the first mixtures are random
-    peaks = jnp.max(jnp.abs(left), axis=0) * values  # the largest coordinate of any row
-    rank = jnp.max(jnp.where(peaks > NEGLIGIBLE * tolerance, order + 1, 0))
-    noisy = last.noisy | (rank > k)
-    steps = last.steps + 1
-    done = steps >= jnp.where(noisy, _NOISY_STEPS, jnp.where(polish, 2, 1))
-    return _Iterate(left, values, dot(rotation, basis), columns, rank, noisy, steps, done)
+    def step(last: _Iterate) -> _Iterate:
+        noisy = last.rank > k
+        # The small factor of each product takes the scales, which spares a copy of the sample.
+        scales = (row_weights(lengths, typical, noisy) / nonzero(lengths))[:, None]
+        # The polishing step drops the spare directions, whose rounding would tilt the others.
+        carried = (order < jnp.where((last.steps > 0) & ~noisy, last.rank, most))[:, None]
+        left = last.coordinates / nonzero(last.values)[None, :]
+        mixtures = einsum("sr,sm->rm", left * scales * unit, sample)
+        basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
+        inside = finite(inner(sample, basis * unit) * scales)
+        values, rotation = principal_axes(inside)
+        coordinates = inner(inside, rotation)
+        shown = largest(jnp.abs(coordinates), axis=0) > NEGLIGIBLE * tolerance
+        rank = jnp.max(jnp.where(shown, order + 1, jnp.where(noisy, k + 1, 0)))
+        columns = jnp.maximum(last.columns, count(mixtures[0] != 0))  # the first are random
+        return _Iterate(coordinates, values, dot(rotation, basis), columns, rank, last.steps + 1)
+
+    def goes_on(state: _Iterate) -> Array:
+        last, spare = (total(jnp.where(order == j, state.values, 0)) for j in (k - 1, k))
+        noisy_steps = jnp.where(spare < _GAP * last, _NOISY_STEPS - 1, _NOISY_STEPS)
+        return state.steps < jnp.where(state.rank > k, noisy_steps, jnp.where(polish, 2, 1))
+
+    right = jnp.zeros((len(order), sample.shape[1]), sample.dtype)
+    return while_loop(goes_on, step, _Iterate(start, right[:, 0], right, ZERO, ZERO, ZERO))

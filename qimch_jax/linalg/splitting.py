@@ -14,7 +14,17 @@ from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert
-from qimch_jax.linalg.products import arange, count, dot, einsum, epsilon, inner, nonzero, squares
+from qimch_jax.linalg.products import (
+    arange,
+    count,
+    dot,
+    einsum,
+    epsilon,
+    eye,
+    inner,
+    nonzero,
+    squares,
+)
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop, while_loop
 
@@ -208,7 +218,7 @@ def _shared_gram(problem: Problem, spectrum: Spectrum) -> _Gram:
         damped = vectors * (values**2 / (values**2 + penalty))[None, :]
         if k > 2 * size:
             return lambda a: a - dot(damped, dot(vectors.T, a))
-        return partial(dot, jnp.eye(k, dtype=values.dtype) - inner(damped, vectors))
+        return partial(dot, eye(k, values.dtype) - inner(damped, vectors))
 
     def energy(first: Array, second: Array) -> Array:
         return _total(dot(root, first) * dot(root, second))
@@ -233,7 +243,7 @@ def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, A
 def _own_grams(problem: Problem) -> _Gram:
     assert problem.scales is not None
     rays, scales, eps = problem.rays, problem.scales.T, epsilon(problem.rays)
-    order, identity = arange(len(rays)), jnp.eye(len(rays), dtype=rays.dtype)[:, :, None]
+    order, identity = arange(len(rays)), eye(len(rays), rays.dtype)[:, :, None]
     matrices = grams(rays, problem.scales**2)
     diagonal = matrices[order, order]
     ridge = jnp.where(diagonal > 0, LEAST_RIDGE * eps * diagonal, 1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.decompositions import eigh, qr, svd
+from qimch_jax.linalg.decompositions import eigh, qr, qr_triangle, svd
 from qimch_jax.linalg.products import (
     arange,
     default_tolerance,
@@ -16,6 +16,8 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop
+
+_UNROLLED = 2  # blocks, up to which a loop over them takes longer to compile than they do
 
 
 def orthonormalize(rows: Array, rounds: int = 1) -> Array:
@@ -69,6 +71,16 @@ def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:
     second, values, right = svd(triangles.reshape(-1, columns))
     left = einsum("brc,bcd->brd", first, second.reshape(blocks, columns, columns))
     return left.reshape(-1, columns)[:rows], values, right
+
+
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """The singular values and right vectors of a tall matrix, at a third of the cost of all."""
+    rows, columns = matrix.shape
+    blocks = -(-rows // max(tuning().lapack_entries // columns, 4 * columns))
+    padded = jnp.pad(matrix, ((0, -rows % blocks), (0, 0))).reshape(blocks, -1, columns)
+    if blocks <= _UNROLLED:
+        return svd(jnp.vstack([qr_triangle(block) for block in padded]))[1:]
+    return svd(lax.map(qr_triangle, padded).reshape(-1, columns))[1:]
 
 
 def gram_schmidt(rows: Array, count: int) -> tuple[Array, Array]:

@@ -1,127 +1,99 @@
 """Rows that span a large volume. Among the points of a simplex, the largest is its vertices'."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, argmax, dot, epsilon, nonzero, squares
-from qimch_jax.runtime.carries import scan
-from qimch_jax.runtime.loops import YES, ZERO, count_to, iterate
+from qimch_jax.linalg.decompositions import qr, solve_triangle
+from qimch_jax.linalg.products import arange, dot, epsilon, eye, inner, nonzero, squares
+from qimch_jax.linalg.reductions import best
+from qimch_jax.runtime.loops import ZERO, count_to, iterate
 
+_LOST = 64  # rounding units of a row's squared length, below which its distance is unknown
 # A swap must gain this many rounding units, or copies of one row would trade places for ever.
 _GAIN = 16
-
-
-def pick_greedily(points: Array, priority: Array, count: int) -> tuple[Array, Array]:
-    """Successive projection: each pick is farthest, times its priority, from the span so far.
-
-    Returns the picks, and the distance of each from the span of those before it.
-    """
-
-    def step(rest: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
-        pick = argmax(squares(rest) * priority**2)
-        row = rest[pick]
-        length = squares(row)
-        rest = rest - dot(rest, row)[:, None] * (row / nonzero(length))[None, :]
-        return rest, (pick, jnp.sqrt(length))
-
-    return scan(step, points, arange(count))[1]
 
 
 class _Projection(NamedTuple):
     picks: Array  # (slots,)
     basis: Array  # (slots, m), orthonormal
-    rest: Array  # (count,), each unit row's squared distance from its span
+    rest: Array  # (count,), each row's squared distance from its span; -inf if it is not free
 
 
-def pick_long_rows(directions: Array, lengths: Array, k: Array, slots: int) -> Array:
-    """`pick_greedily` for k of the unit rows times their `lengths`, with one product a step.
+def successive_projection(
+    rows: Array, priority: Any, k: Any, slots: int, in_order: Array | bool = False
+) -> Array:
+    """Pick k rows, each the farthest, times its `priority`, from the span of those before it.
 
-    The result is (slots,), with -1 past k and for picks that are lost in rounding.
+    A step takes one product with the `rows`, whose lengths must be near 1 or zero. When all
+    distances are lost in rounding, it takes any row with a priority. If `in_order`, it takes the
+    first k. The result is (slots,), and -1 past k or where the rows have run out.
     """
+    lengths = squares(rows)
 
     def step(j: Array, state: _Projection) -> _Projection:
+        known = state.rest > _LOST * epsilon(rows) * lengths
+        heights = jnp.where(known, state.rest * priority**2, 0)
+        height, pick = best(jnp.where(state.rest > -jnp.inf, heights, -1))
+        pick = jnp.where(in_order, j, jnp.where(height >= 0, pick, -1)).astype(jnp.int32)
+        row = lax.dynamic_index_in_dim(rows, pick, keepdims=False)
+        row -= dot(dot(state.basis, row), state.basis)
+        length = nonzero(squares(row))
+        rest = state.rest - dot(rows, row) ** 2 / length
         here = arange(slots) == j
-        heights = jnp.where(state.rest > 64 * epsilon(lengths), state.rest, 0) * lengths**2
-        pick = argmax(heights)
-        real = heights[pick] > 0
-        row = directions[pick] - dot(dot(state.basis, directions[pick]), state.basis)
-        row = jnp.where(real, row * lax.rsqrt(nonzero(squares(row))), 0)
         return _Projection(
-            picks=jnp.where(here & real, pick, state.picks),
-            basis=jnp.where(here[:, None], row[None, :], state.basis),
-            rest=state.rest - dot(directions, row) ** 2,
+            picks=jnp.where(here, pick, state.picks),
+            basis=jnp.where(here[:, None], row[None, :] * lax.rsqrt(length), state.basis),
+            rest=jnp.where(arange(len(rows)) == pick, -jnp.inf, rest),
         )
 
-    basis = jnp.zeros((slots, directions.shape[1]), directions.dtype)
-    start = _Projection(jnp.full(slots, -1, jnp.int32), basis, jnp.sign(lengths))
-    return count_to(k, slots, step, start).picks
+    basis = jnp.zeros((slots, rows.shape[1]), rows.dtype)
+    rest = jnp.where(lengths * priority > 0, lengths, -jnp.inf)
+    return count_to(k, slots, step, _Projection(jnp.full(slots, -1, jnp.int32), basis, rest)).picks
 
 
 class _Tableau(NamedTuple):
     picks: Array  # (r,)
     coordinates: Array  # (r, count + r): of each point, then of each axis, in the picks
     volume: Array  # its logarithm
-    swaps: Array
-    grew: Array
+    swaps: Array  # -1 once none adds volume
 
 
-def maximize_volume(
-    points: Array, priority: Array, allowed: Array, rank: Array, resume: Array
-) -> tuple[Array, Array, Array]:
-    """Pick `rank` points by successive projection, then swap others in while the volume grows.
+def maximize_volume(points: Array, picks: Array, allowed: int) -> tuple[Array, Array, Array]:
+    """Swap other points in for the `picks` while their volume grows.
 
     Putting a point in place of pick j multiplies the volume by its j-th coordinate in the picks.
     This is the maxvol algorithm of Goreinov and others.
 
     Args:
-        points: (count, r), zero past `rank` columns.
-        priority: (count,), a factor on each point's distance in successive projection.
-        allowed: (count,), the points that may be swapped in.
-        rank: how many to pick.
-        resume: whether to begin from the first `rank` points instead.
+        points: (count, r), zero past as many columns as there are picks.
+        picks: (r,), linearly independent points, and then -1.
+        allowed: how many of the points, from the first on, may be swapped in.
 
     Returns:
-        The picks, (r,), with -1 past `rank`; the matrix, (r, r), whose rows give a point's
-        coordinates in them; and the logarithm of their volume.
+        The picks; the matrix, (r, r), whose rows give a point's coordinates in them; and the
+        logarithm of their volume.
     """
-    size, slots = points.shape
-    columns = jnp.concatenate([points.T, jnp.eye(slots, dtype=points.dtype)], axis=1)
-    priority, allowed = jnp.pad(priority, (0, slots)), jnp.pad(allowed, (0, slots))
-
-    def pivot(rows: Array, pick: Array, slot: Array | int, entering: Array) -> Array:
-        """Eliminate column `pick` from all `rows` but `slot`, which becomes `entering`."""
-        column = rows[:, pick] - (arange(len(rows)) == slot).astype(rows.dtype)
-        return rows - column[:, None] * entering[None, :]
-
-    def fill(j: Array, state: tuple[_Tableau, Array]) -> tuple[_Tableau, Array]:
-        last, rest = state  # `rest` is what the picks so far leave of each point
-        heights = jnp.sum(rest**2, axis=0)
-        pick = jnp.where(resume, j, argmax(heights * priority**2)).astype(jnp.int32)
-        entering = dot(rest[:, pick], rest) / nonzero(heights[pick])
-        return last._replace(
-            picks=jnp.where(arange(slots) == j, pick, last.picks),
-            coordinates=pivot(last.coordinates, pick, j, entering),
-            volume=last.volume + jnp.log(heights[pick]) / 2,
-        ), pivot(rest, pick, slots, entering)
+    slots, points_allowed = len(picks), points[:allowed]
+    identity = eye(slots, points.dtype)
+    frame, triangle = qr(jnp.where(picks[:, None] >= 0, points[picks], identity).T)
+    inverse = solve_triangle(triangle, frame.T)
+    volume = jnp.sum(jnp.where(identity > 0, jnp.log(jnp.abs(triangle)), 0))
 
     def swap(state: _Tableau) -> _Tableau:
-        sizes = jnp.where(allowed[None, :], jnp.abs(state.coordinates), 0)
-        pick = argmax(jnp.max(sizes, axis=0))
-        slot = argmax(sizes[:, pick])
-        row = state.coordinates[slot]
-        grew = jnp.abs(row[pick]) > 1 + _GAIN * epsilon(row)
+        gain, place = best(jnp.abs(state.coordinates[:, :allowed]).ravel())
+        slot, pick = lax.div(place, jnp.int32(allowed)), lax.rem(place, jnp.int32(allowed))
+        grows, here = gain > 1 + _GAIN * epsilon(points), arange(slots) == slot
+        row, column = state.coordinates[slot], state.coordinates[:, pick]
+        factors = jnp.where(grows, (column - here.astype(points.dtype)) / row[pick], 0)
         return _Tableau(
-            picks=jnp.where(grew & (arange(slots) == slot), pick, state.picks),
-            coordinates=pivot(state.coordinates, pick, slot, jnp.where(grew, row / row[pick], 0)),
-            volume=state.volume + jnp.where(grew, jnp.log(jnp.abs(row[pick])), 0),
-            swaps=state.swaps + 1,
-            grew=grew,
+            picks=jnp.where(grows & here, pick, state.picks),
+            coordinates=state.coordinates - factors[:, None] * row[None, :],
+            volume=state.volume + jnp.where(grows, jnp.log(gain), 0),
+            swaps=jnp.where(grows, state.swaps + 1, -1),
         )
 
-    zero = jnp.zeros((), points.dtype)
-    empty = _Tableau(jnp.full(slots, -1, jnp.int32), jnp.zeros_like(columns), zero, ZERO, YES)
-    start, _ = count_to(rank, slots, fill, (empty, columns))
-    end = iterate(lambda state: state.grew & (state.swaps < 4 * rank + 16), swap, start)
-    return end.picks, end.coordinates[:, size:], end.volume
+    start = _Tableau(picks, inner(inverse, jnp.vstack([points_allowed, identity])), volume, ZERO)
+    end = iterate(lambda state: (state.swaps >= 0) & (state.swaps < 4 * slots + 16), swap, start)
+    return end.picks, end.coordinates[:, allowed:], end.volume

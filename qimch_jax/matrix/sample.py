@@ -34,6 +34,10 @@ def _as_sample(values: Array, rows: Array) -> Sample:
 
 @stage()
 def growth(sample: Sample, transform: Transform) -> Array:
-    """The factor by which the offset and the height change the sample's norm; 1 if it is zero."""
-    before = norms(sample.under(Transform(transform.scale)).ravel())
-    return jnp.where(before > 0, norms(sample.under(transform).ravel()) / nonzero(before), 1)
+    """The factor by which the offset and the height change the sample's norm; 1 if it is zero.
+
+    Both norms are in the given units.
+    """
+    before, moved = norms(hide(sample.present, sample.rows).ravel()), sample.under(transform)
+    after = norms((moved * transform.given_units(moved.shape[1])[None, :]).ravel())
+    return jnp.where(before > 0, after / nonzero(before), 1)

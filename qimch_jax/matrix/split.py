@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.products import argmax
+from qimch_jax.linalg.reductions import largest
 from qimch_jax.runtime.lockstep import agree
 
 
@@ -54,7 +55,7 @@ class Split:
 
     def any(self, flags: Array) -> Array:
         """Whether any flag is set on any shard."""
-        return jnp.any(self.gather(jnp.any(flags)))
+        return jnp.any(self.gather(largest(jnp.ravel(flags))))
 
     def max(self, values: Array) -> Array:
         """The largest value on any shard."""

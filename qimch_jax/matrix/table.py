@@ -3,20 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, argmax, finite
+from qimch_jax.linalg.products import arange, epsilon, finite
+from qimch_jax.linalg.reductions import best
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.loops import map_chunks
 from qimch_jax.runtime.records import record, static
 from qimch_jax.runtime.staging import stage
 
-# A maximum for each block, then an argmax inside the winner, is many times faster in XLA than
-# one argmax over all rows.
-BLOCK = 256
+# Among many rows, the best are looked for only in the runs of this length with the best maxima.
+_RUN, _MANY_ROWS = 256, 2**16
 
 
 @record
@@ -25,11 +24,6 @@ class Table:
 
     values: Array
     split: Split = static(default=Split())
-
-    @property
-    def num_blocks(self) -> int:
-        chunks, size = self._chunks()
-        return chunks * size // BLOCK
 
     @stage()
     def take(self, rows: Array) -> Array:
@@ -40,48 +34,38 @@ class Table:
         """A row-wise `function` of all rows, a chunk at a time."""
         return map_chunks(function, tuning().sweep_rows, self.values)
 
-    def map_blocks(self, function: Callable[[Array], Any]) -> Any:
-        """Results for all blocks, from a `function` of whole blocks with a last axis of blocks."""
-        chunks, size = self._chunks()
-        values = jnp.pad(self.values, ((0, max(size - len(self.values), 0)), (0, 0)))
-        results = lax.map(
-            lambda i: function(lax.dynamic_slice_in_dim(values, i * size, size)), arange(chunks)
-        )
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), results)
 
-    def blocks(self, numbers: Array) -> tuple[Array, Array]:
-        """The row numbers and values of these blocks of `map_blocks`."""
-        rows = len(self.values)
-        size = self._chunks()[1]
-        chunk, within = jnp.divmod(numbers, size // BLOCK)
-        starts = jnp.minimum(chunk * size, max(rows - size, 0)) + within * BLOCK
-        local = starts[:, None] + arange(BLOCK)[None, :]
-        values = finite(jnp.take(self.values, local, axis=0, mode="fill", fill_value=0))
-        return jnp.where(local < rows, local + self.split.offset(rows), -1), values
-
-    def argmax(self, score: Callable[[Array], Array]) -> Array:
-        """The row with the highest `score`."""
-        peaks = self.map_blocks(lambda rows: score(rows).reshape(-1, BLOCK).max(axis=1))
-        rows, values = self.blocks(argmax(peaks)[None])
-        return self.split.best(jnp.max(peaks), rows[0, argmax(score(values[0]))])
-
-    def _chunks(self) -> tuple[int, int]:
-        rows = len(self.values)
-        chunks = -(-rows // tuning().sweep_rows)
-        return chunks, -(-rows // (chunks * BLOCK)) * BLOCK
+def top_scores(scores: Array, count: int, split: Split) -> tuple[Array, Array]:
+    """The `count` highest `scores`, highest first, and their rows; -1 for any that is not positive."""
+    offset, size = split.offset(len(scores)), len(scores)
+    if size > max(4 * count * _RUN, _MANY_ROWS):
+        runs = jnp.pad(scores, (0, -size % _RUN)).reshape(-1, _RUN)
+        chosen = lax.top_k(runs.max(axis=1), count)[1]
+        scores, places = lax.top_k(runs[chosen].ravel(), count)
+        rows = chosen[places // _RUN] * _RUN + places % _RUN + offset
+    else:
+        scores, rows = lax.top_k(jnp.pad(scores, (0, max(count - size, 0))), count)
+        rows += offset
+    if split.axes:
+        scores, places = lax.top_k(split.gather(scores).ravel(), count)
+        rows = split.gather(rows).ravel()[places]
+    return scores, jnp.where(scores > 0, rows, -1)
 
 
 def top_rows(scores: Array, count: int, split: Split) -> Array:
-    """The `count` rows with the highest positive scores, highest first, then -1."""
-    offset = split.offset(len(scores))
-    rows = arange(len(scores))
-    if len(scores) > 4 * count * BLOCK:
-        blocks = jnp.pad(scores, (0, -len(scores) % BLOCK)).reshape(-1, BLOCK)
-        best = lax.top_k(blocks.max(axis=1), count)[1]
-        scores, rows = blocks[best].ravel(), (best[:, None] * BLOCK + arange(BLOCK)[None]).ravel()
-    scores, position = lax.top_k(jnp.pad(scores, (0, max(count - len(scores), 0))), count)
-    rows = jnp.take(rows, position, mode="clip") + offset
-    if split.axes:
-        scores, position = lax.top_k(split.gather(scores).ravel(), count)
-        rows = split.gather(rows).ravel()[position]
-    return jnp.where(scores > 0, rows, -1)
+    """The rows of `top_scores`."""
+    return top_scores(scores, count, split)[1]
+
+
+def top_of_each(scores: Array, labels: Array, count: int, split: Split) -> tuple[Array, Array]:
+    """For each label below `count`, the highest of its rows' `scores` and that row, or else -1."""
+    if len(scores) * count <= tuning().chunk_entries:
+        tops, rows = best(jnp.where(labels[None, :] == arange(count)[:, None], scores[None, :], 0))
+    else:
+        tops = jnp.zeros(count, scores.dtype).at[labels].max(scores, mode="promise_in_bounds")
+        # Two kernels may round a score differently.
+        leads = scores >= tops.at[labels].get(mode="promise_in_bounds") * (1 - 2 * epsilon(tops))
+        rows = jnp.full(count, len(scores), jnp.int32)
+        places = jnp.where(leads, arange(len(scores)), len(scores))
+        rows = rows.at[labels].min(places, mode="promise_in_bounds")
+    return tops, split.best(tops, jnp.where(tops > 0, rows + split.offset(len(scores)), -1))

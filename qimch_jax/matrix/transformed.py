@@ -35,6 +35,10 @@ class Transform(NamedTuple):
             rows = jnp.concatenate([rows, jnp.broadcast_to(self.height, (len(rows), 1))], axis=1)
         return rows
 
+    def given_units(self, columns: int) -> Array:
+        """The factors that undo `scale` in an image with so many `columns`."""
+        return jnp.pad(1 / self.scale, (0, columns - len(self.scale)), constant_values=1)
+
     def origin(self) -> Array:
         """The image of a row of zeros."""
         return self.apply(jnp.zeros_like(self.scale)[None, :])[0]

@@ -43,8 +43,11 @@ class Tuning:
     steps_per_test: int
     """Small steps that a loop takes between tests of its condition. On a GPU, the host waits for
     the device at each test."""
-    nnls_rows: int
-    """The most rows that one batch of the certificate's non-negative least squares holds."""
+    cover_rows: int
+    """The most rows that one step of the certificate's non-negative least squares holds."""
+    shares_solvers: bool
+    """Whether jobs in one program share a copy of their solver. That halves its compilation, but
+    adds two branches to each step, and pads the smaller job to the size of the larger."""
     square_svd: bool
     """Whether an SVD begins with a QR factorisation. CUDA would build a square factor of the longer
     side."""
@@ -59,7 +62,7 @@ _CPU = Tuning(
     stepwise=True,
     search_method="scan",
     chunk_entries=2**20,
-    sweep_rows=2**14,
+    sweep_rows=2**15,
     nnls_entries=2**14,
     dependent_steps=64,
     finish_rows=8,
@@ -69,7 +72,8 @@ _CPU = Tuning(
     lapack_entries=2**13,
     stream_bytes=2**23,
     steps_per_test=1,
-    nnls_rows=2**8,
+    cover_rows=2**8,
+    shares_solvers=True,
     square_svd=False,
     pays_by_lane=True,
 )
@@ -87,7 +91,8 @@ _ACCELERATOR = Tuning(
     lapack_entries=2**30,
     stream_bytes=2**27,
     steps_per_test=8,
-    nnls_rows=2**19,
+    cover_rows=2**19,
+    shares_solvers=False,
     square_svd=True,
     pays_by_lane=False,
 )

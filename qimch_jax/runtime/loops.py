@@ -1,7 +1,8 @@
 """Control flow that is compiled under `jit` and runs in Python outside it, and bounded loops."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +105,51 @@ def unless(special: Array, general: Callable[[], T], shortcut: Callable[[], T]) 
     return either(_over_batch(agree(~special))[0], general, shortcut)
 
 
+class Job(NamedTuple):
+    """A loop whose every step needs the same solver."""
+
+    goes_on: Callable[[Any], Array]  # state
+    pose: Callable[[Any], Any]  # state ↦ problem
+    settle: Callable[[Any, Any, Any], Any]  # state, problem, solution ↦ state
+
+
+def shares_solvers() -> bool:
+    """Whether `in_turn` compiles its solver once, so that its jobs must pose one shape."""
+    return tuning().shares_solvers and compiling()
+
+
+def in_turn(solve: Callable[[Any], Any], jobs: Sequence[Job], state: T) -> T:
+    """Run each of the `jobs` to its end. A later one must not make an earlier one go on again."""
+    if shares_solvers():
+        jobs = [reduce(lambda later, job: _then(job, later), reversed(jobs))]
+
+    def step(job: Job, state: T) -> T:
+        problem = job.pose(state)
+        return job.settle(state, problem, solve(problem))
+
+    for job in jobs:
+        state = repeat(job.goes_on, partial(step, job), state)
+    return state
+
+
+def _then(first: Job, second: Job) -> Job:
+    """Under `vmap`, the members of a batch that are done with the first job wait for the others."""
+
+    def pose(state: Any) -> Any:
+        anyone, _ = _over_batch(agree(first.goes_on(state)))
+        return either(anyone, partial(first.pose, state), partial(second.pose, state))
+
+    def settle(state: Any, *solved: Any) -> Any:
+        anyone, this_one = _over_batch(agree(first.goes_on(state)))
+        return either(
+            anyone,
+            lambda: choose(this_one, first.settle(state, *solved), state),
+            lambda: second.settle(state, *solved),
+        )
+
+    return Job(lambda state: first.goes_on(state) | second.goes_on(state), pose, settle)
+
+
 @jax.custom_batching.custom_vmap
 def _over_batch(needed: Array) -> tuple[Array, Array]:
     """Whether any member of a `vmap` needs a branch; and, given that, whether this one does."""
@@ -128,7 +174,7 @@ def constant(shape: int | tuple[int, ...], value: float, dtype: DTypeLike) -> Ar
     """An array with which to begin a loop. Outside `jit`, `jnp.full` would compile a program."""
     if compiling():  # a NumPy array would be written into the program, entry by entry
         return jnp.full(shape, value, np.dtype(dtype))
-    return cast(Array, np.full(shape, value, dtype))
+    return cast(Array, np.full(shape, value, dtype) if value else np.zeros(shape, dtype))
 
 
 def blanks(size: int) -> Array:
@@ -139,6 +185,13 @@ def blanks(size: int) -> Array:
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def pick(condition: Array, if_true: T, if_false: T) -> T:
+    """`choose`, for a driver. Outside `jit` it neither compiles nor copies."""
+    if not compiling() and not is_traced(condition):
+        return if_true if condition else if_false
+    return choose(condition, if_true, if_false)
 
 
 def map_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:

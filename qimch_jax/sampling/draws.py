@@ -36,7 +36,7 @@ class Stream(enum.Enum):
     MISSING = -6
     SCREEN = -7
     COMPLETION = -8
-    LIBRARY_CHECK = -9
+    CERTIFICATE = -9
     PRESENCE = -10
 
 

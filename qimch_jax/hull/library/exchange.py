@@ -51,8 +51,8 @@ def _price(
     problem: Problem, picks: Array, cone_weight: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """The cost of `picks` with each candidate added, and with none."""
-    left, values, right = svd(rows_of(problem, picks))
-    live = values > tolerance / 8
+    left, values, right = svd(rows_of(problem.candidates, picks))
+    goal, live = problem.denoised, values > tolerance / 8
     basis = jnp.where(live[:, None], right, 0)
     inverse = left * jnp.where(live, 1 / nonzero(values), 0)[None, :]
 
@@ -63,20 +63,20 @@ def _price(
 
     own, fresh = split(problem.candidates)
     height = nonzero(squares(fresh))
-    unspanned = split(problem.factor)[1]
+    unspanned = split(goal.factor)[1]
     total = jnp.sum(squares(unspanned))
     off = total - squares(inner(fresh, unspanned)) / height
     off = jnp.where(off > 16 * epsilon(off) * total, off, 0)  # or rounding would break ties
 
     # A target's weight on the candidate, and what that takes from its weights on the others.
-    old, rest = split(problem.targets)
+    old, rest = split(goal.directions * goal.lengths[:, None])
     new = inner(fresh, rest) / height[:, None]
     # Noise in a coordinate grows with the length of its dual vector.
-    slack = problem.margin * jnp.sqrt(squares(inverse)[None, :] + own**2 / height[:, None])
+    slack = goal.margin * jnp.sqrt(squares(inverse)[None, :] + own**2 / height[:, None])
     taken = new[:, :, None] * own[:, None, :] - old[None, :, :] - slack[:, None, :]
     negative = jnp.sum(jnp.maximum(taken, 0), axis=2)
-    negative += jnp.maximum(-new - problem.margin * lax.rsqrt(height)[:, None], 0)
+    negative += jnp.maximum(-new - goal.margin * lax.rsqrt(height)[:, None], 0)
     costs = jnp.where(squares(fresh) > (tolerance / 4) ** 2, off, jnp.inf)
 
-    alone = jnp.maximum(-old - problem.margin * jnp.sqrt(squares(inverse))[None, :], 0).sum(axis=1)
+    alone = jnp.maximum(-old - goal.margin * jnp.sqrt(squares(inverse))[None, :], 0).sum(axis=1)
     return costs + cone_weight * squares(negative), total + cone_weight * squares(alone)

@@ -10,57 +10,59 @@ import numpy as np
 from jax import Array, lax
 
 from qimch_jax.hull.library.exchange import exchange
-from qimch_jax.hull.library.problem import Problem, Selection, score
+from qimch_jax.hull.library.problem import Goal, Problem, Selection, score
 from qimch_jax.hull.library.starts import first_starts, perturb, without_repeats
 from qimch_jax.linalg.products import arange, argmax, count, inner, squares
+from qimch_jax.linalg.reductions import best
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.runtime.loops import NO, YES, ZERO, choose, constant, repeat, when
+from qimch_jax.runtime.loops import NO, ZERO, Job, blanks, choose, constant, in_turn, when
 from qimch_jax.runtime.staging import stage
 
 RESTARTS = 48
 """Local searches from random starts, made only if X has no noise and so a cover may exist."""
 _MAX_SUBSETS = 4096
+_STARTING, _POLISHING, _DONE = range(3)
 
 
 class _Search(NamedTuple):
-    picks: Array
-    best: Selection
-    steps: Array
-    barred: Array  # the candidates that `_polish` has tried
-    moved: Array
+    phase: Array
+    steps: Array  # in that phase
+    picks: Array  # (k + 1,); in the first phase the last is -1
+    best: Selection  # of at most k picks, with the last slot empty
+    prices: Array  # (k + 1,), the loss without each pick; -1 if the others are a cover
+    barred: Array  # the candidates that have been added in the second phase
 
 
 def select(
-    problems: tuple[Problem, Problem],
-    basis: Array,
-    sketch: Sketch,
-    previous: Array,
-    words: Array,
-    tolerance: float,
+    problem: Problem, basis: Array, sketch: Sketch, previous: Array, words: Array, tolerance: float
 ) -> Selection:
     """Choose as many candidates as `previous` has slots. It is the first start, unless all -1."""
-    denoised, plain = problems
-    k = len(previous)
-    starts, close = first_starts(denoised, basis, sketch, k, tolerance)
+    k, candidates = len(previous), problem.candidates
+    starts, close = first_starts(problem, basis, sketch, k, tolerance)
 
-    def step(state: _Search) -> _Search:
+    def next_start(state: _Search) -> tuple[Goal, Array]:
         """Each start is scored as it is, since it may have more rows than rank, then improved."""
         start, cone_weight, improves = _next_start(state, starts, previous, close, words)
-        improve = partial(exchange, denoised, cone_weight=cone_weight, tolerance=tolerance)
-        picks = when(improves, improve, start)
-        return _keep_better(state, score(denoised, picks, k, tolerance)[0])
+        improve = partial(exchange, problem, cone_weight=cone_weight, tolerance=tolerance)
+        return _as_trial(problem.denoised, when(improves, improve, start))
 
-    worst = constant((), np.inf, close.dtype)
-    unbarred = constant(len(close), 0, bool)
-    first = _Search(previous, Selection(previous, previous, worst, NO), ZERO, unbarred, YES)
-    steps = 2 * (len(starts) + 2 + jnp.where(sketch.noisy, 0, RESTARTS))
-    best = repeat(lambda state: ~state.best.covered & (state.steps < steps), step, first).best
+    jobs = [
+        Job(lambda s: s.phase == _STARTING, next_start, partial(_keep_better, sketch, len(starts))),
+        Job(
+            lambda s: s.phase == _POLISHING,
+            partial(_leave_out, problem),
+            partial(_polish, problem, close),
+        ),
+    ]
+    none, worst = blanks(k + 1), constant((), np.inf, close.dtype)
+    rest = constant(k + 1, 0, close.dtype), constant(len(close), 0, bool)
+    first = _Search(ZERO, ZERO, none, Selection(none, previous, worst, NO), *rest)
+    found = in_turn(partial(score, candidates, tolerance=tolerance), jobs, first).best
 
-    best = when(_improvable(best, sketch), partial(_polish, plain, close, tolerance), best)
     if sum(math.comb(len(close), size) for size in range(1, k + 1)) <= _MAX_SUBSETS:
-        needed = sketch.noisy | _improvable(best, sketch)
-        best = when(needed, lambda _: _try_all(plain, k, tolerance), best)
-    return best
+        needed = sketch.noisy | _improvable(found, sketch)
+        found = when(needed, lambda _: _try_all(problem, k, tolerance), found)
+    return found
 
 
 @stage()
@@ -68,79 +70,110 @@ def _next_start(
     state: _Search, starts: Array, previous: Array, close: Array, words: Array
 ) -> tuple[Array, Array, Array]:
     """First the span alone is fitted, then the cone from there, then the other starts."""
-    turn, improves = state.steps // 2, state.steps % 2 == 1
-    resumes = jnp.any(previous >= 0)
-    queue = jnp.stack([jnp.where(resumes, previous, starts[0]), state.best.picks, *starts])
-    random = perturb(state.best.picks, close, words[:, turn % words.shape[1]])
-    picks = jnp.where(turn < len(queue), queue[jnp.minimum(turn, len(queue) - 1)], random)
-    picks = jnp.where(improves, state.picks, without_repeats(picks))
+    turn, improves = state.steps >> 1, state.steps & 1 == 1
+    resumes, leading = jnp.any(previous >= 0), state.best.picks[:-1]
+    random = perturb(
+        leading, close, lax.dynamic_index_in_dim(words, lax.rem(turn, np.int32(RESTARTS)), 1, False)
+    )
+    queue = jnp.where(resumes, previous, starts[0]), leading, *starts, random
+    picks = lax.select_n(jnp.minimum(turn, len(queue) - 1), *queue)
+    picks = jnp.where(improves, state.picks[:-1], without_repeats(picks))
     return picks, ((turn > 0) | resumes).astype(close.dtype), improves
 
 
 @stage()
-def _keep_better(state: _Search, new: Selection) -> _Search:
-    best = choose(new.covered | (new.loss < state.best.loss), new, state.best)
-    return state._replace(picks=new.picks, best=best, steps=state.steps + 1)
+def _as_trial(goal: Goal, picks: Array) -> tuple[Goal, Array]:
+    """In the shapes that the second phase has."""
+    factor = jnp.pad(goal.factor, ((0, len(goal.directions) - len(goal.factor)), (0, 0)))
+    return goal._replace(factor=factor), jnp.append(picks, jnp.int32(-1))
+
+
+@stage("starts")
+def _keep_better(
+    sketch: Sketch,
+    starts: int,
+    state: _Search,
+    _: tuple[Goal, Array],
+    scored: tuple[Selection, Array],
+) -> _Search:
+    new, steps = scored[0], state.steps + 1
+    leader = choose(new.covered | (new.loss < state.best.loss), new, state.best)
+    ends = leader.covered | (steps >= 2 * (starts + 2 + jnp.where(sketch.noisy, 0, RESTARTS)))
+    polishes = ends & _improvable(leader, sketch)
+    return state._replace(
+        phase=jnp.where(polishes, _POLISHING, jnp.where(ends, _DONE, state.phase)),
+        steps=jnp.where(ends, 0, steps),
+        picks=jnp.where(ends, leader.picks, new.picks),
+        best=leader._replace(loss=jnp.where(polishes, jnp.inf, leader.loss)),  # of another goal
+    )
 
 
 @stage()
-def _improvable(best: Selection, sketch: Sketch) -> Array:
+def _improvable(found: Selection, sketch: Sketch) -> Array:
     """No cover has fewer rows than X has rank."""
-    return ~sketch.noisy & ~(best.covered & (count(best.picks >= 0) <= sketch.rank))
+    return ~sketch.noisy & ~(found.covered & (count(found.picks >= 0) <= sketch.rank))
+
+
+def _left_out(state: _Search) -> Array:
+    """Each slot in turn, and then none."""
+    slots = len(state.picks)
+    return arange(slots) == lax.rem(state.steps, np.int32(slots + 1))
+
+
+@stage()
+def _leave_out(problem: Problem, state: _Search) -> tuple[Goal, Array]:
+    return problem.plain, jnp.where(_left_out(state), -1, state.picks)
 
 
 @stage(heavy=True)
-def _polish(problem: Problem, close: Array, tolerance: float, start: Selection) -> Selection:
-    """Add the row that the residuals lean toward, and drop the one that is missed least.
+def _polish(
+    problem: Problem,
+    close: Array,
+    state: _Search,
+    _: tuple[Goal, Array],
+    scored: tuple[Selection, Array],
+) -> _Search:
+    """Add the row that the residuals lean toward, or drop the one that is missed least.
 
     This works on the true residual, so it also handles more anchors than rank.
     """
-    k = len(start.picks)
-    slots = arange(k + 1)
+    (new, residuals), picks, leader, k = scored, state.picks, state.best, len(state.picks) - 1
+    slots, left_out, size = arange(k + 1), _left_out(state), count(picks >= 0)
+    decides = ~jnp.any(left_out)
+    price, cheapest = best(jnp.where(picks >= 0, -state.prices, -jnp.inf))
+    drops = decides & ((size > k) | (-price <= jnp.where(new.covered, -1, new.loss)))
 
-    def step(state: _Search) -> _Search:
-        picks, best = state.picks, state.best
-        # Each pick left out in turn, then none.
-        sets = jnp.where(arange(k + 2)[:, None] == slots[None, :], -1, picks[None, :])
-        scores, residuals = lax.map(lambda picks: score(problem, picks, k, tolerance), sets)
-        loss, covered, size = scores.loss[-1], scores.covered[-1], count(picks >= 0)
+    leans = jnp.maximum(inner(problem.candidates, residuals), 0) * problem.plain.lengths[None, :]
+    lean, newcomer = best(jnp.where(state.barred, 0, squares(leans) * close))
+    adds = decides & ~drops & ~new.covered & (lean > 0)
 
-        price = jnp.where(scores.covered[:-1], -1, scores.loss[:-1])
-        cheapest = argmax(jnp.where(picks >= 0, -price, -jnp.inf))
-        drops = (size > k) | ((size > 0) & (price[cheapest] <= jnp.where(covered, -1, loss)))
-
-        lean = squares(jnp.maximum(inner(problem.candidates, residuals[-1]), 0))
-        lean = jnp.where(state.barred, 0, lean * close)
-        newcomer = argmax(lean)
-        adds = ~drops & ~covered & (lean[newcomer] > 0)
-
-        wins = (size <= k) & (covered | (~best.covered & (loss < best.loss)))
-        current = Selection(jnp.sort(picks)[1:], scores.owners[-1], loss, covered)
-        picks = jnp.where(drops & (slots == cheapest), -1, picks)
-        return _Search(
-            picks=jnp.where(adds & (slots == argmax(picks < 0)), newcomer, picks),
-            best=choose(wins, current, best),
-            steps=state.steps + 1,
-            barred=state.barred | (adds & (arange(len(close)) == newcomer)),
-            moved=drops | adds,
-        )
-
-    unscored = start._replace(loss=jnp.full_like(start.loss, jnp.inf))
-    picks = jnp.append(start.picks, jnp.int32(-1))
-    first = _Search(picks, unscored, ZERO, jnp.zeros(len(close), bool), YES)
-    return repeat(lambda state: state.moved & (state.steps < 8 * k + 16), step, first).best
+    wins = decides & (size <= k) & (new.covered | (~leader.covered & (new.loss < leader.loss)))
+    vacant = argmax(picks < 0)
+    # A set that is kept has its last slot empty.
+    packed = jnp.where(slots == k, -1, jnp.where(slots == vacant, picks[k], picks))
+    ends = (decides & ~drops & ~adds) | (state.steps + 1 >= (8 * k + 16) * (k + 2))
+    picks = jnp.where(drops & (slots == cheapest), -1, picks)
+    return _Search(
+        phase=jnp.where(ends, _DONE, state.phase),
+        steps=state.steps + 1,
+        picks=jnp.where(adds & (slots == vacant), newcomer, picks),
+        best=choose(wins, new._replace(picks=packed), leader),
+        prices=jnp.where(left_out, jnp.where(new.covered, -1, new.loss), state.prices),
+        barred=state.barred | (adds & (arange(len(close)) == newcomer)),
+    )
 
 
-@stage("k", heavy=True)
+@stage("k", "tolerance", heavy=True)
 def _try_all(problem: Problem, k: int, tolerance: float) -> Selection:
     """The smallest subset that covers, or else the one with the least residual."""
     subsets = [
-        (*subset, *[-1] * (k - length))
+        (*subset, *[-1] * (k + 1 - length))
         for length in range(1, k + 1)
         for subset in itertools.combinations(range(len(problem.candidates)), length)
     ]
     every = lax.map(
-        lambda picks: score(problem, picks, k, tolerance)[0], np.asarray(subsets, np.int32)
+        lambda picks: score(problem.candidates, (problem.plain, picks), tolerance)[0],
+        np.asarray(subsets, np.int32),
     )
     # Subsets come smallest first, so a row that adds only rounding is left out.
     least = every.loss <= jnp.min(every.loss) * (1 + 1e-5)

@@ -1,17 +1,23 @@
 """Sets of candidates from which to begin a local search, each right for one kind of library."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.library.problem import Problem
-from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.nnls import sparse_nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, normalize, squares
+from qimch_jax.linalg.reductions import largest
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.linalg.volume import pick_greedily
+from qimch_jax.linalg.volume import successive_projection
 from qimch_jax.runtime.staging import stage
-from qimch_jax.sampling.draws import below
+from qimch_jax.sampling.draws import hashed, uniform
+
+_IN_USE = 3  # rows for each anchor, through which the fit of the mean may pass
+_LEAST_CHANCE = 1e-3  # in a random start, of a row far from the span beside one in it
 
 
 def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Array:
@@ -28,7 +34,7 @@ def first_starts(
 
     The first k targets are X's extremes.
     """
-    candidates = problem.candidates
+    candidates, goal = problem.candidates, problem.denoised
     present = squares(candidates) > 0
     near = nearness(jnp.sqrt(squares(reject(candidates, basis))), present, sketch, tolerance)
     # Those within a factor of a few of the k-th nearest cannot be told apart by distance.
@@ -40,19 +46,21 @@ def first_starts(
     whitened = sketch.whiten(inner(candidates, basis))
     divisor = dot(whitened, sketch.w)
     points = whitened * jnp.where(divisor > 0, 1 / nonzero(divisor), 0)[:, None]
-    spanning, heights = pick_greedily(candidates, near**2 / nonzero(jnp.max(near) ** 2), k)
-    spanning = jnp.where(heights > tolerance, spanning, -1)
-    outermost = jnp.where(arange(k) < sketch.rank, pick_greedily(points, close, k)[0], -1)
+    points = jnp.pad(points, ((0, 0), (0, candidates.shape[1] - points.shape[1])))
+    pick = jax.vmap(partial(successive_projection, k=k, slots=k))
+    priorities = near**2 / nonzero(largest(near) ** 2), close
+    spanning, outermost = pick(jnp.stack([candidates, points]), jnp.stack(priorities))
+    outermost = jnp.where(arange(k) < sketch.rank, outermost, -1)
 
     # 3. Nearest to X's own extremes: other rows lie in the span, but outside the cone.
-    extremes = normalize(sketch.whiten(inner(problem.targets[:k], basis)))[0]
+    extremes = normalize(sketch.whiten(inner(goal.directions[:k], basis)))[0]
     gaps = squares(extremes[:, None, :] - normalize(whitened)[0][None, :, :])
     nearest = argmax(jnp.where(present[None, :], -gaps - 4 * (1 - close)[None, :], -jnp.inf))
     nearest = jnp.where(squares(extremes) > 0, nearest, -1)
 
     # 4. The rows that X's mean needs: X spans less than its anchors do.
-    mean = normalize(jnp.sum(problem.targets, axis=0, keepdims=True))[0]
-    weights = nnls(candidates, mean, enough=tolerance / 8, steps=0).weights[0]
+    mean = normalize(dot(goal.lengths, goal.directions))[0]
+    weights = sparse_nnls(candidates, mean, _IN_USE * k + 16, tolerance / 8)
     heaviest, needed = jax.lax.top_k(weights, k)
     needed = jnp.where(heaviest > 0, needed, -1)
     return jnp.stack([spanning, nearest, needed, outermost]), close
@@ -61,12 +69,13 @@ def first_starts(
 @stage()
 def perturb(picks: Array, close: Array, words: Array) -> Array:
     """Replace about half of `picks` by random candidates near X's span."""
-    sums = jnp.cumsum(jnp.ceil(close * 1024).astype(jnp.int32), dtype=jnp.int32)
-    fresh = argmax(sums[None, :] > below(words[0], sums[-1])[:, None])
+    # Of waiting times at these rates, each is the first with a chance in proportion to its own.
+    waits = -jnp.log(uniform(hashed(words[0][:, None], arange(len(close))[None, :]), close.dtype))
+    fresh = argmax((close + _LEAST_CHANCE * jnp.sign(close))[None, :] / waits)
     return jnp.where(words[1] & 1 == 1, fresh, picks)
 
 
 @stage()
 def without_repeats(rows: Array) -> Array:
     """`rows`, with -1 for each that came before."""
-    return jnp.where(jnp.any(jnp.tril(rows[:, None] == rows[None, :], -1), axis=1), -1, rows)
+    return jnp.where(largest(jnp.tril(rows[:, None] == rows[None, :], -1)), -1, rows)

@@ -8,7 +8,7 @@ from jax import Array
 
 from qimch_jax.hull.methods import Paper
 from qimch_jax.hull.published.common import conclude, draw_projections, tally
-from qimch_jax.hull.same import differ
+from qimch_jax.hull.same import differ, differ_at
 from qimch_jax.hull.solution import Solution
 from qimch_jax.linalg.products import argmax, count, dot, einsum, inner, nonzero, squares
 from qimch_jax.runtime.loops import each, when
@@ -55,7 +55,9 @@ def solve_paper(key: Array, X: Index, Y: Index | None, k: int, method: Paper) ->
             units = (X.frobenius_norm() / nonzero(Y.frobenius_norm())) ** 2
             return _just_beyond(x, y, top, draws, units), result[1] & _mostly_filled(draws)
 
-        separate = differ(keys[5], X.matrix, Y.matrix, top[:, 0], read_all=False)
+        separate = differ(keys[5], X.matrix, Y.matrix, read_all=False)
+        if X.shape == Y.shape:
+            separate |= differ_at(X.matrix, Y.matrix, top[:, 0])
         result = when(separate, in_library, result)
     return conclude(keys[6], X, X if Y is None else Y, result[0], k, settled=result[1])
 

@@ -51,6 +51,6 @@ def solve_published(
     words = draw(key, Stream.PUBLISHED, {"rows": (residual_rows(X.shape[1], k),)}, {}, X.dtype)
     sample = take_sample(X, spread_rows(X, words["rows"]))
     anchors = take_sample(X if Y is None else Y, solution.anchors)
-    residual = hull_residual(sample, jnp.ones_like(sample.rows[:, 0]), anchors, tolerance)
+    residual = hull_residual(sample, anchors, tolerance)
     residual = jnp.where(jnp.isnan(solution.residual), jnp.nan, residual)
     return Outcome(dataclasses.replace(solution, residual=residual), transform, jnp.int32(1))

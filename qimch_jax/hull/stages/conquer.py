@@ -2,12 +2,14 @@
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qimch_jax.hull.stages.geometry import Geometry
-from qimch_jax.linalg.products import arange, argmax, count, epsilon, inner, squares
+from qimch_jax.linalg.products import arange, count, epsilon, inner, squares
+from qimch_jax.linalg.reductions import best
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.linalg.volume import maximize_volume
+from qimch_jax.linalg.volume import maximize_volume, successive_projection
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.staging import stage
 
@@ -51,11 +53,11 @@ def conquer(
         the logarithm of their volume.
     """
     chex.assert_shape(rows, (len(numbers), len(geometry.w)))
-    nominated = arange(len(rows)) < len(rows) - sampled
-    priority = jnp.where(nominated, 1, _UNVOTED).astype(rows.dtype)
-    picks, inverse, volume = maximize_volume(
-        geometry.points(rows), priority, nominated | repairs, rank, resume
-    )
+    nominated = np.arange(len(rows)) < len(rows) - sampled
+    priority = np.where(nominated, 1, _UNVOTED).astype(rows.dtype)
+    points = geometry.points(rows)
+    picks = successive_projection(points, priority, rank, rows.shape[1], in_order=resume)
+    picks, inverse, volume = maximize_volume(points, picks, len(rows) - sampled * (not repairs))
     return jnp.where(picks >= 0, numbers[picks], -1), inverse, volume
 
 
@@ -73,6 +75,7 @@ def count_votes(directions: Array, rows: Array, geometry: Geometry) -> Array:
     values = jnp.where(squares(anchors)[None, :] > 0, inner(directions, anchors), -jnp.inf)
     sizes = jnp.sqrt(squares(winners))
     to_beat = jnp.sum(directions * winners, axis=1) - epsilon(values) ** 0.5 * sizes
-    wins = (jnp.max(values, axis=1) >= to_beat) | (sizes == 0)  # an end may have no winner
-    taken = (arange(len(anchors))[:, None] == argmax(values)[None, :]) & wins[None, :]
+    value, slot = best(values)
+    wins = (value >= to_beat) | (sizes == 0)  # an end may have no winner
+    taken = (arange(len(anchors))[:, None] == slot[None, :]) & wins[None, :]
     return count(taken).astype(anchors.dtype) / len(directions)

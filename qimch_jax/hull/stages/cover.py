@@ -1,180 +1,145 @@
 """The exact check of rows that a bound could not clear, and the growth of cones with many sides.
 
 Coordinates exist only for as many anchors as the rank. Past that, and wherever rounding blurs
-them, non-negative least squares decides, a batch of blocks at a time: one on a CPU, and as
-many as memory allows on an accelerator.
+them, non-negative least squares decides, a block of rows at a time.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.hull.stages.fit import SPARE, Batch, Misfit, lay_out
 from qimch_jax.hull.stages.geometry import Geometry
-from qimch_jax.hull.stages.verify import PROBE_MARGIN
-from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls
-from qimch_jax.linalg.products import (
-    arange,
-    argmax,
-    count,
-    dot,
-    epsilon,
-    nonzero,
-    normalize,
-    peak,
-    squares,
-)
+from qimch_jax.linalg.products import arange, argmax, count, finite, nonzero, normalize
+from qimch_jax.linalg.reductions import best, largest, sums
 from qimch_jax.linalg.sketch import NEGLIGIBLE, Sketch
-from qimch_jax.matrix.table import BLOCK, Table
-from qimch_jax.runtime.backend import tuning
+from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, ZERO, repeat, when
+from qimch_jax.runtime.loops import ZERO, when
 from qimch_jax.runtime.staging import stage
 
-_SPARE = 2  # slots beyond k, since growth may pass through more anchors than it ends with
 _ADDITIONS = 4  # for each slot, before growth gives up
 
 
-class _Cover(NamedTuple):
-    anchors: Array  # row numbers, with -1 in any slot
-    distance_bounds: Array  # for each block; above the tolerance until it has been cleared
-    escaped: Array  # whether a row was found outside the cone
-    residual: Array  # (r,), of the farthest such row
-    off_span: Array  # whether that is so far off the span that no anchor in it can help
+class Cover(NamedTuple):
+    """Anchors, and how far the check of their cone has come."""
+
+    anchors: Array  # (a,), row numbers and then -1
+    vertices: Array  # (a, b + lanes): b coordinates off the sketch's span, and the projected row
+    doubts: Array  # for each block of the table, a bound on its rows' distances; 0 once cleared
     additions: Array
+    holds: Array  # whether the cone holds every row; false until that is known
+    goes_on: Array
 
 
-@stage("slots", "tolerance", "grows", heavy=True)
-def cover(
+class Growth(NamedTuple):
+    """What it takes to add rows of the table to the anchors."""
+
+    sketch: Sketch
+    geometry: Geometry
+    k: Array
+    allowed: Array
+
+
+@stage("rows", "tolerance")
+def start_cover(
     table: Table,
-    sketch: Sketch,
-    geometry: Geometry,
     anchors: Array,
-    distance_bounds: Array,
-    k: Array,
-    slots: int,
+    vertices: Array,
+    bounds: Array,
+    wanted: Array,
+    rows: int,
     tolerance: float,
-    grows: bool,
-) -> tuple[Array, Array]:
-    """Check the blocks whose bound is too large. If a row is outside and `grows`, add rays.
+) -> Cover:
+    """The state before any fit, for blocks of so many `rows`. Unless `wanted`, none is made."""
+    doubts = largest(jnp.pad(bounds, (0, -len(bounds) % rows)).reshape(-1, rows))
+    in_doubt = table.split.any(doubts > tolerance)
+    return Cover(anchors, vertices, doubts, ZERO, wanted & ~in_doubt, wanted & in_doubt)
 
-    Returns the anchors, (slots,), and whether their cone holds every row.
+
+@stage("size", "rows", "d")
+def pose_block(table: Table, state: Cover, size: int, rows: int, d: int) -> Batch:
+    """The block most in doubt; and each vertex, to be fitted by the others.
+
+    The table has `size` coordinates, and the batch has d.
     """
-    chex.assert_shape(distance_bounds, (table.num_blocks,))
-    anchors = jnp.pad(anchors, (0, slots + _SPARE - len(anchors)), constant_values=-1)
-
-    def step(state: _Cover) -> _Cover:
-        state = when(state.escaped, partial(_add_ray, table, sketch, geometry), state)
-        state, needless = _check_blocks(table, table.take(state.anchors), tolerance, state)
-        return when(jnp.any(needless), partial(_drop_ray, needless), state)
-
-    def goes_on(state: _Cover) -> Array:
-        room = (count(state.anchors >= 0) < k + _SPARE) & (state.additions < _ADDITIONS * k)
-        may_grow = (sketch.rank < k) & room & ~state.off_span & grows
-        return jnp.where(state.escaped, may_grow, _in_doubt(table, tolerance, state))
-
-    end = repeat(goes_on, step, _unchecked(anchors, distance_bounds, sketch.size))
-    packed = end.anchors[jnp.argsort(end.anchors < 0, stable=True)]
-    holds = ~end.escaped & (packed[k] < 0)
-    return jnp.where(arange(slots) < k, packed[:slots], -1), holds
+    (local, lanes), slots = table.values.shape, len(state.vertices)
+    block = lax.dynamic_slice_in_dim(table.values, argmax(state.doubts) * rows, min(rows, local))
+    beyond = state.vertices.shape[1] - lanes
+    both = jnp.vstack([state.vertices, jnp.pad(finite(block), ((0, 0), (beyond, 0)))])
+    both, probes = normalize(both)[0], lanes - size
+    both = lay_out(both[:, :-probes], both[:, -probes:], slots + rows, d, probes)
+    return Batch(state.anchors, both[:slots], both)
 
 
-@stage("rank", "tolerance", heavy=True)
-def covers(table: Table, vertices: Array, rank: int, tolerance: float) -> Array:
-    """Whether every row is in the cone of `vertices`, which are projected as the table is."""
-    vertices = jnp.pad(vertices, ((0, _SPARE), (0, 0)))  # the shape that `cover` compiles for
-    rays = normalize(vertices)[0]
-    inverse = pinv(rays[:, :rank])
+@stage("tolerance", heavy=True)
+def revise(
+    table: Table,
+    growth: Growth | None,
+    state: Cover,
+    batch: Batch,
+    misfit: Misfit,
+    tolerance: float,
+) -> Cover:
+    """Clear the block if it is inside. With `growth`, drop a needless ray or add a missing one."""
+    slots, split = len(state.anchors), table.split
+    is_row = arange(len(batch.rows)) >= slots
+    distance, worst = best(jnp.where(is_row, misfit.within + misfit.off, 0))
+    inside = distance <= tolerance**2
+    escaped = split.any(~inside)
+    cleared = inside & (arange(len(state.doubts)) == argmax(state.doubts))
+    state = state._replace(doubts=jnp.where(cleared, 0, state.doubts))
+    if growth is None:
+        in_doubt = split.any(state.doubts > tolerance)
+        return state._replace(holds=~in_doubt, goes_on=in_doubt & ~escaped)
 
-    def bound(rows: Array) -> Array:
-        """Any non-negative weights bound the distance; least squares, clipped, is cheap."""
-        rows = normalize(rows)[0]
-        weights = jnp.maximum(dot(rows[:, :rank], inverse), 0)
-        return jnp.sqrt(_misfit(rows, weights, rays, rank)[0].reshape(-1, BLOCK).max(axis=1))
+    # One goes at a time, since each may be needless just beside another.
+    needless = (state.anchors >= 0) & (misfit.within[:slots] <= (2 * NEGLIGIBLE * tolerance) ** 2)
+    needless = agree(needless & growth.allowed)
+    drops, used = jnp.any(needless), count(state.anchors >= 0)
+    # No anchor in the span can help a row that is far off it.
+    off_span = split.any(~inside & (misfit.off[worst] > distance / 2))
+    room = (used < growth.k + SPARE) & (state.additions < _ADDITIONS * growth.k)
+    adds = escaped & ~drops & ~off_span & room & (growth.sketch.rank < growth.k) & growth.allowed
 
-    return ~repeat(
-        lambda state: ~state.escaped & _in_doubt(table, tolerance, state),
-        lambda state: _check_blocks(table, vertices, tolerance, state)[0],
-        _unchecked(arange(len(rays)), table.map_blocks(bound), rank),
-    ).escaped
+    beyond = state.vertices.shape[1] - table.values.shape[1]
+    direction = split.best(distance, misfit.errors[worst, beyond : beyond + growth.sketch.size])
+    new = when(adds, lambda _: agree(_farthest(table, growth, direction)), jnp.full(1, -1, "int32"))
+    later, vacant = drops & (arange(slots) >= argmax(needless)), adds & (arange(slots) == used)
 
+    def edited(old: Array, added: Array, blank: int) -> Array:
+        """Anchors stay at the front: the later ones move up, or the new one follows them."""
+        axes = tuple(range(1, old.ndim))
+        moved = jnp.concatenate([old[1:], jnp.full_like(added, blank)])
+        kept = jnp.where(jnp.expand_dims(later, axes), moved, old)
+        return jnp.where(jnp.expand_dims(vacant, axes), added, kept)
 
-def _unchecked(anchors: Array, distance_bounds: Array, rank: int) -> _Cover:
-    return _Cover(anchors, distance_bounds, NO, jnp.zeros(rank, distance_bounds.dtype), NO, ZERO)
-
-
-def _in_doubt(table: Table, tolerance: float, state: _Cover) -> Array:
-    return table.split.any(state.distance_bounds > tolerance)
-
-
-def _check_blocks(
-    table: Table, vertices: Array, tolerance: float, state: _Cover
-) -> tuple[_Cover, Array]:
-    """Fit the blocks with the largest bounds, and clear each whose rows are all inside.
-
-    Each of the `vertices` is fitted by the others in the same batch. The second result says which
-    of them are inside.
-    """
-    slots, rank, split = len(vertices), len(state.residual), table.split
-    bounds = state.distance_bounds
-    batches = -(-len(bounds) // max(tuning().nnls_rows // BLOCK, 1))
-    blocks = lax.top_k(bounds, -(-len(bounds) // batches))[1]
-    rows, lengths = normalize(
-        jnp.concatenate([vertices, table.blocks(blocks)[1].reshape(-1, vertices.shape[1])])
-    )
-    rays, others = rows[:slots], ~jnp.eye(len(rows), slots, dtype=bool)
-    enough = NEGLIGIBLE * tolerance
-    weights, residuals, _ = nnls(rays[:, :rank], rows[:, :rank], allowed=others, enough=enough)
-    missed, off = _misfit(rows, weights, rays, rank)
-
-    worst = slots + argmax(missed[slots:])
-    inside = missed[worst] <= tolerance**2
-    cleared = jnp.all(missed[slots:].reshape(-1, BLOCK) <= tolerance**2, axis=1)
-    needless = (lengths > 0) & (missed - off <= (2 * NEGLIGIBLE * tolerance) ** 2)
-    return state._replace(
-        distance_bounds=bounds.at[blocks].set(jnp.where(cleared, 0, bounds[blocks])),
-        escaped=split.any(~inside),
-        residual=split.best(missed[worst], residuals[worst]),
-        off_span=split.any(~inside & (off[worst] > missed[worst] / 2)),
-    ), agree(needless[:slots])
-
-
-def _misfit(rows: Array, weights: Array, rays: Array, rank: int) -> tuple[Array, Array]:
-    """The squared error of these weights for unit rows, and its part off the span.
-
-    It includes the rounding of their sum, which matters where large weights cancel.
-    """
-    errors = rows - dot(weights, rays)
-    off = PROBE_MARGIN**2 * squares(errors[:, rank:])
-    return squares(errors[:, :rank]) + off + epsilon(weights) ** 2 * squares(weights), off
-
-
-def _drop_ray(needless: Array, state: _Cover) -> _Cover:
-    """One only, since each may be needless just beside another. All blocks are checked anew."""
-    return state._replace(
-        anchors=jnp.where(arange(len(needless)) == argmax(needless), -1, state.anchors),
-        distance_bounds=jnp.full_like(state.distance_bounds, jnp.inf),
-        escaped=NO,
+    doubts = jnp.where(drops, jnp.inf, state.doubts)
+    in_doubt = split.any(doubts > tolerance)
+    return Cover(
+        anchors=edited(state.anchors, new, -1),
+        vertices=edited(state.vertices, jnp.pad(table.take(new), ((0, 0), (beyond, 0))), 0),
+        doubts=doubts,
+        additions=state.additions + adds.astype(jnp.int32),
+        holds=~in_doubt & (used <= growth.k),
+        goes_on=drops | adds | (in_doubt & ~escaped),
     )
 
 
-def _add_ray(table: Table, sketch: Sketch, geometry: Geometry, state: _Cover) -> _Cover:
-    """Add the row whose point lies farthest along the residual.
+def _farthest(table: Table, growth: Growth, direction: Array) -> Array:
+    """The row, (1,), whose point lies farthest along `direction`.
 
     That is an extreme ray. If rows tie along a face it may not be, and is dropped again later.
     """
-    direction = state.residual * sketch.spread
-
-    def reach(rows: Array) -> Array:
-        whitened = sketch.whiten(rows)
-        divisors = jnp.where(geometry.softness == 0, dot(whitened, geometry.w), peak(whitened))
-        reaches = dot(whitened * (1 / nonzero(divisors))[:, None], direction)
-        # Rounding can leave every reach negative, and a masked row must not win with its zero.
-        return jnp.where(squares(whitened) > 0, reaches, -jnp.inf)
-
-    free = arange(len(state.anchors)) == argmax(state.anchors < 0)
-    anchors = agree(jnp.where(free, table.argmax(reach), state.anchors))
-    return state._replace(anchors=anchors, additions=state.additions + 1)
+    sketch, geometry, values = growth.sketch, growth.geometry, table.values
+    lanes = values.shape[1]
+    reach, along, size = sums(
+        values * jnp.pad(direction, (0, lanes - sketch.size))[None, :],
+        values * sketch.on_table(geometry.w, lanes)[None, :],
+        jnp.abs(values * sketch.on_table(1, lanes)[None, :]),
+    )
+    reach /= nonzero(jnp.where(geometry.softness == 0, along, size))
+    # Rounding can leave every reach negative, and a masked row must not win with its zero.
+    reach, row = best(jnp.where(size > 0, reach, -jnp.inf))
+    return table.split.best(reach, row + table.split.offset(len(values)))[None]

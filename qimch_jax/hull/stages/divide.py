@@ -1,11 +1,15 @@
 """The divide step: p one-dimensional problems, each solved by sampling."""
 
+from typing import NamedTuple
+
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, squares
+from qimch_jax.linalg.products import dot, einsum, inner, nonzero, squares
+from qimch_jax.linalg.reductions import best, largest, sums
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.runtime.loops import blanks
@@ -20,30 +24,36 @@ _GROUPS = 5  # of the paper's median of means
 _SHORTLIST = 0.25
 
 
-@stage("ranks_rows")
-def survey(
-    table: Table, sketch: Sketch, words: Array, ranks_rows: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Length-square sampling of Ṽ, and two by-products of its row lengths.
+class Survey(NamedTuple):
+    """What one look at every row of the table shows."""
 
-    Returns:
-        The numbers of the drawn rows, sorted, and their rows of the table. Then, if `ranks_rows`,
-        the 2r rows of most leverage for their size: these are often the anchors themselves, which
-        saves a round of repair. Last, whether the table holds NaN or inf.
-    """
-    size = sketch.size
-    padding = (0, table.values.shape[1] - size)
+    sizes: Array  # (n,), the sums of their magnitudes, which are safe in any unit
+    off: Array  # (n,), the part of that which is in the probes
+    leaders: Array  # (2r,), the rows of most leverage for their size; often the anchors themselves
+    drawn: Array  # rows drawn in proportion to their squared length in Ṽ, sorted
+    rows: Array  # their rows of the table
+    nonfinite: Array
+
+
+@stage("ranks_rows", heavy=True)
+def survey(table: Table, sketch: Sketch, words: Array, ranks_rows: bool) -> Survey:
+    """Length-square sampling of Ṽ, and its by-products. Without `ranks_rows`, no row leads."""
+    values, size = table.values, sketch.size
     # A zero weight turns inf into NaN. Sums carry NaN; XLA's maximum on a CPU may not.
-    whitening = jnp.pad(sketch.whitening, padding)
-    leverage = squares(table.values * whitening[None, :])
-    high_leverage = blanks(0)
+    whitened = values * sketch.on_table(1, values.shape[1])[None, :]
+    leverage, along, sizes, off = sums(
+        whitened**2,
+        values * sketch.on_table(sketch.w, values.shape[1])[None, :],
+        jnp.abs(values),
+        jnp.abs(values) * (np.arange(values.shape[1]) >= size).astype(values.dtype)[None, :],
+    )
+    leaders = blanks(2 * size)
     if ranks_rows:
-        w = whitening * jnp.pad(sketch.w, padding)
-        sizes = jnp.abs(dot(table.values, w)) + sketch.softness
-        high_leverage = top_rows(jnp.sqrt(leverage) / nonzero(sizes), 2 * size, table.split)
+        scores = jnp.sqrt(leverage) / nonzero(jnp.abs(along) + sketch.softness)
+        leaders = top_rows(scores, 2 * size, table.split)
     drawn = draw_by_mass(leverage, words, table.split)
     nonfinite = table.split.any(jnp.isnan(leverage))
-    return drawn, table.take(drawn), high_leverage, nonfinite
+    return Survey(sizes, off, leaders, drawn, table.take(drawn), nonfinite)
 
 
 @stage()
@@ -81,9 +91,8 @@ def divide(
     def post_select(values: Array, counts: Array) -> Array:
         """Of the rows on the positive side that were accepted often, the one of highest value."""
         counts = jnp.where(values > 0, counts, 0)
-        most = jnp.max(counts)
-        winner = drawn[argmax(jnp.where(counts > _SHORTLIST * most, values, -1))]
-        return jnp.where(most > 0, winner, -1)
+        value, place = best(jnp.where(counts > _SHORTLIST * largest(counts), values, 0))
+        return jnp.where(value > 0, drawn[place], -1)
 
     q = jax.vmap(estimate)(projections[:, : len(w)])
     # Rejection sampling: accepting a draw with probability cos² leaves draws from (Ṽ q̂)².
@@ -93,6 +102,6 @@ def divide(
     accepted = (thresholds[:, None] < cosines**2).astype(whitened.dtype)
     counts = jnp.zeros_like(accepted).at[first].add(accepted, indices_are_sorted=True)
     # Squaring lost the sign, so query it: each end of a projection has its own winner.
-    values = cosines * scales[:, None]
-    winners = [jax.vmap(post_select, 1)(end, counts) for end in (values, -values)]
-    return jnp.concatenate([q, -q]), jnp.concatenate(winners)
+    values, ends = cosines * scales[:, None], jnp.asarray([1, -1], q.dtype)
+    winners = jax.vmap(lambda end: jax.vmap(post_select, 1)(end * values, counts))(ends)
+    return jnp.concatenate([q, -q]), winners.ravel()

@@ -1,85 +1,118 @@
 """Verify anchors on all projected rows: which are outside their cone, and which would do better."""
 
+from typing import NamedTuple
+
 import chex
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from qimch_jax.hull.stages.geometry import Geometry
-from qimch_jax.linalg.products import argmax, dot, einsum, inner, squares
+from qimch_jax.linalg.decompositions import pinv
+from qimch_jax.linalg.products import dot, eye, inner, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.matrix.table import BLOCK, Table
+from qimch_jax.matrix.table import Table, top_of_each, top_rows
 from qimch_jax.runtime.staging import stage
 
 PROBE_MARGIN = 4
 """Probes only estimate a distance, so theirs is multiplied by this before it is judged."""
 
 
-@stage("tolerance", heavy=True)
-def verify(
-    table: Table,
-    sketch: Sketch,
-    geometry: Geometry,
-    anchors: Array,
-    inverse: Array,
-    tolerance: float,
-) -> tuple[Array, Array, Array, Array]:
-    """Take the coordinates of every row's point in the `anchors`, which `inverse` gives.
+class Sweep(NamedTuple):
+    """Of each row of a table, beside some vertices."""
 
-    The anchors must span the sketch, as those of `conquer` do: its candidates include the sample.
+    outside: Array  # a bound on its distance from their cone
+    along: Array  # its product with w
+    weight: Array  # the largest magnitude among its weights
+    slot: Array  # whose that is
+
+
+@stage(heavy=True)
+def verify(
+    table: Table, sketch: Sketch, geometry: Geometry, anchors: Array, inverse: Array
+) -> tuple[Array, Array, Array]:
+    """Take the coordinates of every row's point in the `anchors`, which `inverse` gives.
 
     Returns:
         gain: the largest coordinate. Swapping its row in would multiply the volume by that.
-        extremes: the rows with the highest and the lowest of each coordinate, (2r,).
-        distance_bounds: for each block of rows, a bound on their distances from the cone, as
-            shares of their lengths. It is finite only in a cone geometry without softness. There
-            a row z has weights (u·w) · coordinates, and dropping the negative ones moves it by at
-            most their sum times ‖w‖ ‖z‖ ‖anchor's point‖.
-        covered: whether all those bounds are within the `tolerance`.
+        leaders: (2r,); the best row to replace each anchor, and the rows farthest outside.
+        bounds: for each row, a bound on its distance from the cone, as a share of its length. It
+            means nothing in the affine geometry.
     """
-    size, width = len(anchors), table.values.shape[1]
+    size, lanes = len(anchors), table.values.shape[1]
     chex.assert_shape(inverse, (size, size))
-    # Rows of `forms` give a row's coordinates, then its probes, then u·w.
-    probes = jnp.eye(width - size, width, size, inverse.dtype)
-    whiten = jnp.eye(size, width, dtype=inverse.dtype) * sketch.whitening[:, None]
-    w = dot(geometry.w[None, :], whiten)
-    forms = jnp.concatenate([dot(inner(inverse, geometry.linear), whiten), probes, w])
-    shifts = jnp.pad(dot(inverse, geometry.shift), (0, width - size))
+    w, rows = sketch.on_table(geometry.w, lanes), table.take(anchors)
+    vertices = rows * jnp.where(anchors >= 0, geometry.scale(dot(rows, w)), 0)[:, None]
+    duals = inner(inverse, geometry.linear) * sketch.whitening[None, :]
+    swept = sweep(table, vertices, duals, w, dot(inverse, geometry.shift))
+    scales = geometry.scale(swept.along)
+    gains, rivals = top_of_each(swept.weight * scales, swept.slot, size, table.split)
+    outliers = top_rows(swept.outside * scales, size, table.split)
+    return table.split.max(gains), jnp.concatenate([rivals, outliers]), _bounds(swept, w)
 
-    def divided(products: Array, shifts: Array) -> Array:
-        numerators = jnp.where(products[:-1] == 0, 0, products[:-1] + shifts)
-        return numerators * geometry.scale(products[-1:])
 
-    def ranges(rows: Array) -> tuple[Array, Array]:
-        blocks = divided(inner(forms, rows), shifts[:, None]).reshape(width, -1, BLOCK)
-        return blocks.max(axis=2), blocks.min(axis=2)
+@stage("size", heavy=True)
+def bound_distances(table: Table, vertices: Array, w: Array, size: int) -> Array:
+    """The bounds of `sweep` for any `vertices`, from least squares in `size` coordinates.
 
-    highs, lows = table.map_blocks(ranges)
-    peaks = jnp.concatenate([highs[:size], -lows[:size]])
+    As in `Cover`, the vertices may begin with further coordinates, in which all rows are zero.
+    """
+    beyond = vertices.shape[1] - len(w)
+    duals = pinv(vertices[:, : beyond + size])[beyond:].T
+    return _bounds(sweep(table, vertices[:, beyond:], duals, w, None), w)
 
-    if len(table.values) <= len(peaks) * BLOCK:
-        values = divided(inner(forms, table.values), shifts[:, None])[:size]
-        extremes = argmax(jnp.concatenate([values, -values])) + table.split.offset(
-            len(table.values)
-        )
-    else:  # look again only inside the block that holds each extreme
-        numbers, blocks = table.blocks(argmax(peaks))
-        signed = jnp.concatenate([forms[:size], -forms[:size]])
-        products = jnp.stack([einsum("jbd,jd->jb", blocks, signed), dot(blocks, w[0])])
-        values = divided(products, jnp.concatenate([shifts[:size], -shifts[:size]])[None, :, None])
-        extremes = jnp.take_along_axis(numbers, argmax(values[0])[:, None], 1, mode="clip")[:, 0]
-    extremes = table.split.best(jnp.max(peaks, axis=1), extremes)
-    extremes = jnp.where(jnp.tile(anchors >= 0, 2), extremes, -1)
 
-    # Coordinates should rebuild the anchors exactly, and those should lie in the span. What they
-    # miss that by, any mixture of them may.
-    own = table.take(anchors)
-    products = inner(forms, own)
-    points = own * jnp.where(anchors >= 0, geometry.scale(products[-1]), 0)[:, None]
-    rebuilt = dot(divided(products, shifts[:, None])[:size].T, points[:, :size])
-    rounding = jnp.sqrt(jnp.max(squares(rebuilt - points[:, :size])))
-    outside = dot(jnp.sqrt(squares(points)), jnp.maximum(-lows[:size], 0)) + rounding
-    off = jnp.sqrt(squares(jnp.maximum(highs, -lows)[size:].T))
-    off += jnp.sqrt(jnp.max(squares(points[:, size:])))
-    bounds = jnp.maximum(jnp.sqrt(squares(w)), 1) * (outside + PROBE_MARGIN * off)
-    bounds = jnp.where(jnp.isfinite(bounds) & (geometry.softness == 0), bounds, jnp.inf)
-    return table.split.max(peaks), extremes, bounds, ~table.split.any(bounds > tolerance)
+def sweep(table: Table, vertices: Array, duals: Array, w: Array, shifts: Array | None) -> Sweep:
+    """Give each row z the weights `duals @ z`, and bound what their positive part leaves of it.
+
+    The bound holds for any `duals`, so it includes their rounding. It is the sum of what the
+    negative weights add, of what all weights miss in the coordinates, and of the probes that are
+    left.
+
+    Args:
+        table: r coordinates, then probes.
+        vertices: (a, lanes), projected as the table is.
+        duals: (a, r).
+        w: (lanes,).
+        shifts: (a,), added to the weights of each row that is not zero. They void the bound.
+    """
+    (slots, size), lanes = duals.shape, len(w)
+    duals = jnp.pad(duals, ((0, 0), (0, lanes - size)))
+    left = eye(lanes, w.dtype) - dot(duals.T, vertices)  # z @ left is what they miss
+    forms = jnp.concatenate([duals, left[:, size:].T])
+    is_probe = np.arange(lanes) >= size
+
+    def wide(a: Array) -> Array:
+        return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, max(len(forms), lanes) - a.shape[-1])])
+
+    costs = jnp.sqrt(squares(jnp.where(is_probe[None, :], PROBE_MARGIN * vertices, vertices)))
+    costs = jnp.pad(costs, (0, lanes - size), constant_values=PROBE_MARGIN)[None, :]
+    missed = jnp.sqrt(squares(left[:, :size]))[None, :]
+    shifts = 0 * costs if shifts is None else jnp.pad(shifts, (0, lanes - size))[None, :]
+
+    # A maximum with its place is not vectorised, so the place goes into the lowest bits.
+    bits, places = np.dtype(f"i{w.dtype.itemsize}"), (1 << (len(forms) - 1).bit_length()) - 1
+    is_weight = (np.arange(len(forms)) < slots).astype(w.dtype)[None, :]
+
+    def measure(rows: Array) -> tuple[Array, Array, Array]:
+        products = inner(rows, forms)
+        products += shifts * jnp.sign(jnp.abs(products))
+        errors = (jnp.abs(products) - is_weight * products) * (costs * (1 - is_weight / 2))
+        weights = lax.bitcast_convert_type(jnp.abs(products) * is_weight, bits)
+        weights = (weights & ~places) | lax.iota(bits, len(forms))[None, :]
+        terms = wide(errors) + wide(jnp.abs(rows) * missed), wide(rows * w[None, :]), wide(weights)
+        return lax.reduce(terms, tuple(np.zeros((), a.dtype) for a in terms), _combine, (1,))
+
+    outside, along, weights = table.map_rows(measure)
+    weight = lax.bitcast_convert_type(weights & ~places, w.dtype)
+    return Sweep(outside, along, weight, jnp.minimum(weights & places, slots - 1).astype(jnp.int32))
+
+
+def _bounds(swept: Sweep, w: Array) -> Array:
+    """Over |z·w| / ‖w‖, which is no more than the length of z."""
+    bounds = swept.outside * jnp.sqrt(squares(w)) / jnp.abs(swept.along)
+    return jnp.where(swept.outside == 0, 0, jnp.where(bounds > 0, bounds, jnp.inf))
+
+
+def _combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+    return a[0] + b[0], a[1] + b[1], lax.max(a[2], b[2])

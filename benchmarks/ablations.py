@@ -46,7 +46,7 @@ FIGURES: dict[str, Callable[[], float]] = {
     "rounds, copies": partial(c.calls, "conquer", c.copies),
     "rounds, 30% noise": partial(c.calls, "conquer", _with_noise(0.3)),
     "exact fits, k = 200": partial(
-        c.calls, "cover", lambda rng: c.plant(rng, rng.random((200, 500)), n=1000), 2, k=200
+        c.calls, "check", lambda rng: c.plant(rng, rng.random((200, 500)), n=1000), 2, k=200
     ),
     "passes, 20% noise": partial(c.calls, "survey", _with_noise(0.2)),
     "passes, spare slots": partial(c.calls, "survey", partial(c.large_column, factor=2, k=6)),
@@ -59,17 +59,17 @@ ABLATIONS = [
     ("hull.plan", "_AUDITED_ROWS", 32, "error of the residual"),
     ("hull.plan", "_DRAWS_PER_SLOT", 8, "anchor not elected"),
     ("hull.plan", "_PROJECTIONS_PER_SLOT", 1, "anchor not elected"),
-    ("hull.search", "_EXACT_GAIN", 0, "rounds, copies"),
-    ("hull.search", "_CLEAR_GAIN", 0, "rounds, 30% noise"),
+    ("hull.repair", "_EXACT_GAIN", 0, "rounds, copies"),
+    ("hull.repair", "_CLEAR_GAIN", 0, "rounds, 30% noise"),
     ("hull.sketching", "_FEW_ANCHORS", 512, "exact fits, k = 200"),
-    ("hull.compare", "_OUTWEIGHS", 0, "passes, 20% noise"),
+    ("hull.stages.compare", "_OUTWEIGHS", 0, "passes, 20% noise"),
     ("hull.stages.divide", "_SHORTLIST", 0, "missed, bright, no repair"),
     ("hull.stages.conquer", "_UNVOTED", 1, "missed, middle points"),
     ("hull.stages.geometry", "_MARGIN", -2, "wrong, signed"),
     ("hull.stages.geometry", "_NEWTON_STEPS", 1, "wrong, signed"),
     ("hull.stages.geometry", "_HALVINGS", 1, "wrong, signed"),
     ("hull.stages.verify", "PROBE_MARGIN", 1, "false certificates"),
-    ("hull.stages.cover", "_SPARE", 0, "wrong, decagon"),
+    ("hull.stages.cover", "_ADDITIONS", 0, "wrong, decagon"),
     ("hull.units", "_UNEVEN", 1, "passes, spare slots"),
     ("hull.units", "_HIDES", 0, "wrong, junk column"),
     ("hull.convex", "_ROUNDING", 0, "wrong, offset hull"),
@@ -82,7 +82,7 @@ ABLATIONS = [
     ("linalg.sketch", "OVERSAMPLING", 1, "missed, 30% noise"),
     ("linalg.sketch", "NEGLIGIBLE", 1e-3, "wrong, faint noise"),
     ("linalg.balance", "_UNEXPLAINED", 0, "wrong, junk column"),
-    ("linalg.sketch", "_SOFTNESS", 0, "missed, shaded"),
+    ("linalg.sketch", "SOFTNESS", 0, "missed, shaded"),
     ("linalg.sketch", "_NOISY_STEPS", 1, "angle, Jasper"),
 ]
 

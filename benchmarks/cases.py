@@ -23,7 +23,7 @@ from benchmarks.problems import (
     residual,
 )
 from qimch_jax.datasets import middle_points, recovery_rate, spectral_angle
-from qimch_jax.hull import search
+from qimch_jax.hull import repair, search
 
 
 def with_noise(rng: Generator, problem: Problem, share: float) -> Problem:
@@ -57,7 +57,8 @@ def calls(
     step: str, make: Callable[[Generator], Problem], seeds: int = 10, **options: Any
 ) -> float:
     """How often a solve takes this step of the search."""
-    with mock.patch.object(search, step, wraps=getattr(search, step)) as counted:
+    home = search if hasattr(search, step) else repair
+    with mock.patch.object(home, step, wraps=getattr(home, step)) as counted:
         list(solutions(make, seeds, **options))
     return counted.call_count / seeds
 

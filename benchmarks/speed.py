@@ -14,6 +14,8 @@ from tqdm import tqdm
 import qimch_jax as qimch
 from benchmarks.common import Report, Row, parser, planted, race, recovery, timed
 from benchmarks.peers import compressed_spa, spa, spa_jax, vca
+from benchmarks.problems import residual
+from benchmarks.weights import embeddings
 
 SHAPES = ["1000000x200x10", "100000x2000x20", "20000x20000x20"]
 SCALING = ["500x500x10", "10000x200x10", "100000x200x10", "100000x2000x10", "100000x200x100"]
@@ -90,6 +92,18 @@ def with_noise(shape: str, repeats: int) -> Row:
     return row | {
         f"{name} found": f"{recovery(run(), labels):.0%}" for name, run in runners.items()
     }
+
+
+def many_anchors(k: int, repeats: int) -> Row:
+    """Among 2,000 embeddings, which no k of them fit exactly."""
+    key, host = jax.random.key(0), embeddings(k, 2000)[0].astype(np.float32)
+    X = jax.device_put(host)
+    runners = {
+        "SPA": partial(spa_jax, X, k),
+        "verified": partial(compiled(k, "verified", X)[1], key, X),
+    }
+    row: Row = {"k": k} | {f"{name} ms": 1e3 * t for name, t in race(runners, repeats).items()}
+    return row | {f"{name} residual": residual(host, host[run()]) for name, run in runners.items()}
 
 
 def unmixing(shape: str, repeats: int) -> Row:
@@ -182,6 +196,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--shapes", nargs="*", default=SHAPES, help="each as NxMxK")
     options.add_argument("--scaling", nargs="*", default=SCALING, help="more, with fewer timings")
+    options.add_argument("--anchors", nargs="*", type=int, default=[32, 128], help="of embeddings")
     options.add_argument("--unmixing", nargs="*", default=SHAPES[:1], help="with weights")
     options.add_argument("--sampled", nargs="*", type=int, default=[100_000, 2_000_000, 10_000_000])
     options.add_argument("--cold", nargs="*", default=[SCALING[0], SHAPES[0], SCALING[-1]])
@@ -191,6 +206,7 @@ def main() -> None:
     jobs = {
         "Beside SPA": [partial(compare, shape, args.repeats, True) for shape in args.shapes],
         "At 30 dB": [partial(with_noise, shape, args.repeats) for shape in args.shapes],
+        "Many anchors": [partial(many_anchors, k, args.repeats) for k in args.anchors],
         "Unmixing": [partial(unmixing, shape, min(args.repeats, 3)) for shape in args.unmixing],
         "Scaling": [partial(compare, shape, args.repeats, False) for shape in args.scaling],
         "Sampled": [partial(sublinear, n, args.repeats) for n in args.sampled],

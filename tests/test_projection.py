@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qimch_jax as qimch
-from benchmarks.problems import covered, found, plant, scaled
+from benchmarks.problems import covered, found, plant, residual, scaled
 from qimch_jax import Status
 from qimch_jax.matrix.dense import Dense
 
@@ -74,10 +74,24 @@ def test_one_entry_off_the_span_costs_the_certificate(is_read, reads):
     assert found(solution) == set(anchors) and solution.status == Status.APPROXIMATE
 
 
-def test_noise_is_not_tried(reads):
+@pytest.mark.parametrize(("noise", "lanes"), [(1e-4, 8), (0.01, 8), (0.3, 32)])
+def test_noise_takes_all_columns_if_a_few_would_blur_it(noise, lanes, reads):
     X, anchors = problem()
-    X += 1e-4 * np.random.default_rng(1).standard_normal(X.shape, np.float32)
-    assert found(solve(X)) == set(anchors) and set(reads[0]) == {32}
+    X += noise * np.random.default_rng(1).standard_normal(X.shape, np.float32)
+    solution = solve(X)
+    assert found(solution) == set(anchors) and reads[0] == [lanes]
+    assert solution.residual == pytest.approx(residual(X[::40], X[anchors]), rel=0.1)
+
+
+def test_with_noise_a_lone_anchor_in_unread_columns_is_found(reads):
+    rng = np.random.default_rng(0)
+    X, anchors = plant(rng, rng.random((K, COLUMNS)), ROWS)
+    X += 0.003 * rng.standard_normal(X.shape, np.float32)
+    solve(X)
+    lone, unread = np.setdiff1d([2000, 2001], anchors)[0], np.setdiff1d(range(COLUMNS), reads[1])
+    X = X.copy()
+    X[lone, unread[::7]] += 30
+    assert lone in found(solve(X))
 
 
 @pytest.mark.slow

@@ -39,7 +39,8 @@ from qimch_jax.linalg.sketch import (
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import YES, constant, is_traced, when
@@ -108,7 +109,7 @@ def find_basis(
     lacks. Known rows come first in the basis, and do not move.
     """
     known, total = (None, k) if supplied is None else supplied
-    moved = transform.of(matrix)
+    moved = transformed(matrix, transform)
     fixed = lax.stop_gradient(moved) if is_traced(moved) else moved
     slots, shape = len(anchors), bucket_shape(matrix.shape)
     room = bucket_slots(slots)  # so that the sample is the same, padded or not

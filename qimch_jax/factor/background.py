@@ -12,7 +12,7 @@ from jax import Array
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import arange, dot, finite, nonzero, normalize
 from qimch_jax.matrix.base import hide
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import when
 from qimch_jax.runtime.staging import stage

@@ -13,11 +13,12 @@ from qimch_jax.hull.solution import Outcome
 from qimch_jax.hull.task import Task, run_task
 from qimch_jax.linalg.products import count, norms
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.masks import mask_columns
+from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import compiling, is_traced, when
 from qimch_jax.runtime.staging import stage
@@ -54,7 +55,7 @@ def _count_present(
 ) -> tuple[Array, Array]:
     if is_traced(X, known, transform):
         X, known, transform = lax.stop_gradient((X, known, transform))
-    moved = transform.of(X)
+    moved = transformed(X, transform)
     words = draw(key, Stream.PRESENCE, {"sample": (_SAMPLE_ROWS,)}, {}, X.dtype)["sample"]
     sample = moved.take(spread_rows(moved, words))
     return agree(_compare_spans(moved.take(anchors), sample, known, k, transform))

@@ -31,7 +31,7 @@ from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sample import Sample, growth, take_sample
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.carries import scan
 from qimch_jax.runtime.records import record
 from qimch_jax.runtime.transfers import allow_transfers

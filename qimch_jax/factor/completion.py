@@ -41,7 +41,8 @@ from qimch_jax.linalg.subspace import frame_of, reject, span_of_rays
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import Table, top_rows
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket_shape
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import YES, constant, count_to, each, is_traced, repeat
@@ -101,10 +102,10 @@ def complete_basis(
     """
     if is_traced(X, Y, known, transform):
         X, Y, known, transform = lax.stop_gradient((X, Y, known, transform))
-    moved = transform.of(X)
+    moved = transformed(X, transform)
     size = min(_JUDGES, sharp_sample_size(bucket_shape(X.shape), len(anchors)))
     words = draw(key, Stream.COMPLETION, {"sample": (size,)}, {}, X.dtype)["sample"]
-    rows = (moved if Y is None else transform.of(Y)).take(anchors)
+    rows = (moved if Y is None else transformed(Y, transform)).take(anchors)
     sample = moved.take(spread_rows(moved, words))
     frame, rows, problem = agree(_pose(known, rows, sample, k, transform))
 

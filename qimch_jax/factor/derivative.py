@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from qimch_jax.linalg.products import arange, dot, finite, inner, nonzero, normalize, peak
 from qimch_jax.linalg.subspace import frame_of, solve_gram
-from qimch_jax.matrix.base import BlockMatrix, Matrix
-from qimch_jax.matrix.gapped import Gapped
-from qimch_jax.matrix.mended import observable
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.loops import map_chunks
 
@@ -54,7 +53,7 @@ def with_derivative(
     fixed, used = finite(lax.stop_gradient(rays)), (weights > 0).astype(weights.dtype)
     solve_rows = partial(_solve_rows, sum_to_one, min(most, basis.shape[1] + sum_to_one))
 
-    if loss is None and not isinstance(matrix, Gapped):
+    if loss is None and not matrix.has_gaps:
         products = matrix.cleared().project(rays * units[None, :])
 
         def slopes(weights: Array) -> Array:
@@ -138,15 +137,11 @@ def _solve_rows(
 def _in_blocks(matrix: Matrix, function: Callable[..., Array], *per_row: Array) -> Array:
     """`function(block, seen, *its rows of per_row)`. A gradient reads each block again."""
     rows, size = matrix.local_rows, tuning().chunk_entries // matrix.shape[1]
-    if isinstance(matrix, BlockMatrix):
-        matrix = observable(matrix)
 
     @jax.checkpoint
     def apply(numbers: Array, *parts: Array) -> Any:
-        if isinstance(matrix, Gapped):
-            return function(*matrix.observe_block(numbers[0], len(numbers)), *parts)
-        return function(matrix.take(numbers), jnp.ones((1, 1), bool), *parts)
+        return function(*matrix.observe_block(numbers[0], len(numbers)), *parts)
 
-    if isinstance(matrix, Gapped):
+    if not isinstance(matrix, Sparse):  # whose blocks are far larger than it is
         size = max(size, -(-rows // _MOST_BLOCKS))
     return map_chunks(apply, size, arange(rows), *per_row)

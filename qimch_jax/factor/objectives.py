@@ -12,8 +12,9 @@ from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
-from qimch_jax.matrix.gapped import Filled, Gapped
+from qimch_jax.matrix.changes import Fill
 from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.carries import fori_loop
 
 _INNER_STEPS = 8  # of the weights' update, for each step of the basis
@@ -93,7 +94,7 @@ class Frobenius(NamedTuple):
         second = self.matrix.split.total(einsum("ik,il->kl", weights, weights)) / rows
         cross = self._filled(weights, basis).combine(weights / rows) / self.unit
         here = 1 + jnp.sum(basis * (dot(second, basis) - 2 * cross))
-        if isinstance(self.matrix, Gapped):  # XLA drops this unless the optimiser uses values
+        if self.matrix.has_gaps:  # XLA drops this unless the optimiser uses values
             here = self.value(weights, basis)
         slope = dot(second, basis) - cross
 
@@ -118,9 +119,9 @@ class Frobenius(NamedTuple):
 
     def _filled(self, weights: Array, basis: Array) -> Matrix:
         """X with the current fit in its gaps. Its loss majorises that of the observed entries."""
-        if not isinstance(self.matrix, Gapped):
+        if not self.matrix.has_gaps:
             return self.matrix
-        return Filled(self.matrix, weights * self.unit, Whole(basis))
+        return view_of(self.matrix).with_(fill=Fill(weights * self.unit, Whole(basis)))
 
     def finish(self, state: Any, basis: Array) -> Array:
         vertices = self.constraints.vertices
@@ -143,7 +144,7 @@ def mean_over_rows(matrix: Matrix, values: Array) -> Array:
 
 def squared_misfits(matrix: Matrix, unit: Array, weights: Array, basis: Array) -> Array:
     """‖x / unit − f B‖² for each row, without the cancellation of expanding the square."""
-    if isinstance(matrix, Gapped):
+    if matrix.has_gaps:
         return matrix.sweep(Partial(_observed_misfit, unit, basis), weights)[0]
     frame = frame_of(normalize(basis)[0])
     rows, off = matrix.decompose(frame)
@@ -177,13 +178,13 @@ class KullbackLeibler(NamedTuple):
 
     def _row_sums(self, basis: Array) -> Array:
         """Each basis row's sum over the columns that each row of X observes; (n or 1, k)."""
-        if isinstance(self.matrix, Gapped):
+        if self.matrix.has_gaps:
             return self.matrix.sweep(Partial(_sum_along_rows, basis))[0]
         return jnp.sum(basis, axis=1)[None, :]
 
     def _column_sums(self, weights: Array) -> Array:
         """Each weight's sum over the rows that observe each column; (k, m or 1)."""
-        if isinstance(self.matrix, Gapped):
+        if self.matrix.has_gaps:
             return self.matrix.sweep(Partial(_sum_down_columns), weights)[1]
         return self.matrix.split.total(jnp.sum(weights, axis=0))[:, None]
 

@@ -8,7 +8,6 @@ from qimch_jax.linalg.products import count, dot, nonzero, normalize, peak
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import reject, span_of_rays
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.runtime.loops import constant, is_traced, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.uniform import put_rows, spread_rows
@@ -41,7 +40,7 @@ def signed_columns(matrix: Matrix, weights: Array, basis: Array) -> Array:
     purest = jnp.argmax(weights, axis=0).astype(jnp.int32) + split.offset(len(weights))
     rows = matrix.visible(_sample(matrix, split.best(jnp.max(weights, axis=0), purest)))
     fit = dot(split.take(weights, rows), basis)
-    values, seen = matrix.observe(rows) if isinstance(matrix, Gapped) else (matrix.take(rows), True)
+    values, seen = matrix.observe(rows) if matrix.has_gaps else (matrix.take(rows), True)
     unit = 1 / peak(values.ravel())
     values, fit = jnp.where(seen, values, fit) * unit, fit * unit
 

@@ -10,17 +10,13 @@ from qimch_jax.factor.derivative import with_derivative
 from qimch_jax.factor.few import fit_few, fit_few_counts
 from qimch_jax.factor.graded import Balance, RowFit, balance_of, fit_graded, measure
 from qimch_jax.linalg.poisson import fit_counts, slope_and_scale
-from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms, peak
+from qimch_jax.linalg.products import count, finite, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.gapped import Gapped
-from qimch_jax.matrix.mended import observable
-from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
-from qimch_jax.runtime.backend import tuning
-from qimch_jax.runtime.loops import is_traced, map_chunks
+from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import record, static
 from qimch_jax.runtime.staging import stage
 
@@ -76,7 +72,7 @@ def _fit_balanced(
     matrix: Matrix, mixing: Mixing, balance: Balance, residual: bool
 ) -> tuple[RowFit, Array | None]:
     """Least squares. If that is within the basis's span, also each row's distance from that."""
-    if isinstance(matrix, Gapped):
+    if matrix.has_gaps:
         return matrix.sweep(Partial(_balanced_block, mixing, balance))[0], None
     frame, basis = balance.frame, Dense(mixing.basis)
 
@@ -100,10 +96,8 @@ def _balanced_block(
 
 def _fit_in_own_units(matrix: Matrix, mixing: Mixing) -> tuple[RowFit, Array | None]:
     """As `_fit_balanced`, for fits that rest on a model of the noise, and so on the units."""
-    if mixing.counts and isinstance(matrix, Sparse):
-        return _sparse_counts(matrix, mixing), None
-    if mixing.counts or isinstance(matrix, Gapped):
-        return observable(matrix).sweep(Partial(_own_block, mixing))[0], None
+    if mixing.counts or matrix.has_gaps:
+        return matrix.sweep(Partial(_own_block, mixing))[0], None
     assert mixing.most is not None
     frame = _frame(mixing.basis)
     basis, (rows, off) = Dense(mixing.basis).project(frame), matrix.decompose(frame)
@@ -115,16 +109,6 @@ def _fit_in_own_units(matrix: Matrix, mixing: Mixing) -> tuple[RowFit, Array | N
 @stage()
 def _frame(basis: Array) -> Array:
     return frame_of(finite(normalize(basis)[0]))
-
-
-@stage(heavy=True)
-def _sparse_counts(matrix: Sparse, mixing: Mixing) -> RowFit:
-    rows, columns = matrix.shape
-
-    def fit(numbers: Array) -> RowFit:
-        return _own_block(mixing, matrix.take(numbers), jnp.ones((1, columns), bool))[0]
-
-    return map_chunks(fit, tuning().chunk_entries // columns, arange(rows))
 
 
 def _own_block(mixing: Mixing, block: Array, seen: Array) -> tuple[RowFit, None]:

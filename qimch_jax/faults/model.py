@@ -26,7 +26,7 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import noise_edge, random_mixtures
 from qimch_jax.linalg.subspace import frame_of_long, reject, tall_svd
-from qimch_jax.matrix.mended import is_fill
+from qimch_jax.matrix.mending import is_fill
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.staging import stage
 

@@ -20,16 +20,16 @@ from qimch_jax.faults.rows import RowFits, fit_block, fit_sparse
 from qimch_jax.faults.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.mended import Mended, is_faulty, is_fill, mend, observable
+from qimch_jax.matrix.masks import mask_columns
+from qimch_jax.matrix.mending import Mending, is_faulty, is_fill, mend
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import constant, is_traced, unless, when
-from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 
@@ -68,7 +68,8 @@ def screen(
         return matrix, faults
     if isinstance(matrix, Sparse):
         return _mend_sparse(matrix, found), faults
-    return Mended(matrix, found.rows, Whole(found.columns), Whole(found.idle)), faults
+    mending = Mending(found.rows, Whole(found.columns), Whole(found.idle))
+    return view_of(matrix).with_(mending=mending), faults
 
 
 def _dense_if_smaller(matrix: Matrix) -> Matrix:
@@ -100,7 +101,7 @@ def _screen(
     wanted = min(wanted, rows)
     words = {"fitted": (wanted,), "others": (wanted,)}
     random = draw(key, Stream.SCREEN, words, {"probes": (_PROBES, columns)}, matrix.dtype)
-    sample = _observe(matrix, spread_rows(matrix, random["fitted"]))
+    sample = matrix.observe(spread_rows(matrix, random["fitted"]))
     size = min(size, *sample[0].shape)
     fill = find_fill(*sample)
     model = agree(fit_model(*sample, fill, random["fitted"], random["probes"], least, size))
@@ -108,7 +109,7 @@ def _screen(
     fits = _fit_all(matrix, model)
     others = spread_rows(matrix, random["others"])  # those that were fitted fit too well
     suspicion = suspect(fits, model, others, len(others), convex, split)
-    suspects, facts = _observe(matrix, suspicion.suspects), gather(fits, suspicion, split)
+    suspects, facts = matrix.observe(suspicion.suspects), gather(fits, suspicion, split)
     spared = when(facts.needed, lambda _: pardon(model, *suspects, facts, least), no_pardon(facts))
     exact = has_rank(most, sample[0], suspects[0])
     verdict = decide(fits, model, suspicion, *agree((spared, exact)), matrix.mask, split)
@@ -119,22 +120,10 @@ def _screen(
     return verdict, unless(verdict.clean, name_fill, lambda: constant((), np.nan, matrix.dtype))
 
 
-def _observe(matrix: Matrix, rows: Array) -> tuple[Array, Array]:
-    if not isinstance(matrix, Sparse):
-        return observable(matrix).observe(rows)
-    return _with_seen(matrix.take(rows), matrix.visible(rows), matrix.column_mask)
-
-
-@stage()
-def _with_seen(values: Array, rows: Array, columns: Array | None) -> tuple[Array, Array]:
-    seen = jnp.broadcast_to((rows >= 0)[:, None], values.shape)
-    return values, seen if columns is None else seen & columns[None, :]
-
-
 def _fit_all(matrix: Matrix, model: Model) -> RowFits:
     if isinstance(matrix, Sparse):
         return fit_sparse(model, matrix)
-    return observable(matrix).sweep(Partial(fit_block, model))[0]
+    return matrix.sweep(Partial(fit_block, model))[0]
 
 
 @jax.jit

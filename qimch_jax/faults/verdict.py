@@ -21,7 +21,7 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.subspace import frame_of_long, reject
 from qimch_jax.matrix.base import hide
-from qimch_jax.matrix.mended import ColumnRule, RowRule, is_fill
+from qimch_jax.matrix.mending import ColumnRule, RowRule, is_fill
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.runtime.loops import constant

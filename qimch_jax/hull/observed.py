@@ -10,7 +10,6 @@ from jax import Array, lax
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.matrix.split import Split
 from qimch_jax.missing.complete import Evidence
 from qimch_jax.missing.fit import ObservedFit, fit_block, fit_observed
@@ -22,7 +21,7 @@ _ROUNDING = 32  # units of a row's length that the tolerance of a convex hull mu
 
 
 class _Claim(NamedTuple):
-    X: Gapped
+    X: Matrix
     anchors: Array  # (slots, m), completed
     scale: Array  # of the columns, in which the anchors were certified
     tolerance: float
@@ -30,7 +29,7 @@ class _Claim(NamedTuple):
 
 
 def recheck(
-    X: Gapped,
+    X: Matrix,
     completed: Matrix,
     Y: Matrix | None,
     solution: Solution,
@@ -54,7 +53,7 @@ def recheck(
     return when(is_inexact(solution.status), partial(_measure, claim, evidence), solution)
 
 
-def fit_to_anchors(X: Gapped, Y: Matrix, anchors: Array, convex: bool) -> tuple[Array, Array]:
+def fit_to_anchors(X: Matrix, Y: Matrix, anchors: Array, convex: bool) -> tuple[Array, Array]:
     """The weights that fit X's observed entries by these rows of Y, and those rows."""
     if is_traced(X, Y):
         X, Y = lax.stop_gradient((X, Y))

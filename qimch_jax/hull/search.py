@@ -141,7 +141,7 @@ def _pass(
 def _first_answer(
     blank: Answer, found: Repaired, proposal: Proposal, sketch: Sketch, seen: Survey
 ) -> tuple[Answer, Array, Array]:
-    """The answer if it is certified; whether it can be; and the energy in each lane of the table."""
+    """The answer if it is certified; whether it can be; and the energy in each lane."""
     energies = total(seen.rows**2, axis=0)
     off_span = jnp.sum(jnp.where(np.arange(len(energies)) < sketch.size, 0, energies))
     residual = jnp.sqrt(off_span / nonzero(jnp.sum(energies)))  # nothing else is then left

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import describe, record, show
 

@@ -21,14 +21,15 @@ from qimch_jax.hull.solution import Outcome, Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.changes import Fill
 from qimch_jax.matrix.checks import check_count, check_key, check_widths
-from qimch_jax.matrix.columns import mask_columns
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.gapped import Filled, Gapped, refuse_gaps
+from qimch_jax.matrix.masks import mask_columns, refuse_gaps
 from qimch_jax.matrix.padded import pad, store_if_small
 from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import transformed, view_of
 from qimch_jax.missing.complete import Evidence, complete
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
@@ -100,7 +101,7 @@ def make_task(
     hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
     is_own = Y is None or (Y is X and not hides_rows_only)
     library = None if is_own else as_source("Y", in_order_of(X, "Y", Y), progress=progress)
-    if is_own and Y is X and unchanged and robust and not isinstance(matrix_of(source), Gapped):
+    if is_own and Y is X and unchanged and robust and not matrix_of(source).has_gaps:
         library = source
     rows = (source if library is None else library).shape[0]
     if at_most or (supplied and k - supplied <= rows):
@@ -116,7 +117,7 @@ def make_task(
         source = observed = pad(observed)
         slots = bucket_slots(k)
     evidence, matrix = None, matrix_of(source)
-    if isinstance(matrix, Gapped):
+    if matrix.has_gaps:
         source, evidence = complete(key, matrix, k, slots)
     convex, whole, faults = bool(sum_to_one), matrix_of(source), None
     if robust:
@@ -159,11 +160,10 @@ def _refill(task: Task, last: _Refill) -> _Refill:
     """Fill X's gaps from the anchors so far, and search again."""
     assert task.Y is not None
     X, anchors = _observed(task), last.best.solution.anchors
-    assert isinstance(X, Gapped)
     fit = drive(
         fit_to_anchors, X, matrix_of(task.Y), anchors, per_row=(True, False), convex=task.convex
     )
-    filled = store_if_small(Filled(X, fit[0], Whole(fit[1])))
+    filled = store_if_small(view_of(X).with_(fill=Fill(fit[0], Whole(fit[1]))))
     if task.faults is not None:
         filled = filled.masked(~task.faults.dropped & ~task.faults.mended)
     new = _search(task._replace(X=filled))
@@ -246,7 +246,7 @@ def _certify(
         X, rows, transform = jax.lax.stop_gradient((X, rows, transform))
     if X.mask is not None and observed.mask is not None:  # rows with too few entries were not seen
         clean &= ~X.split.any(observed.mask & ~X.mask)
-    holds = when(clean, lambda _: certify(key, transform.of(X), rows, tolerance), NO)
+    holds = when(clean, lambda _: certify(key, transformed(X, transform), rows, tolerance), NO)
     return when(holds, lambda _: is_faithful(X, transform), NO) if convex else holds
 
 

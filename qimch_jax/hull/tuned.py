@@ -21,7 +21,8 @@ from qimch_jax.hull.solution import Outcome, Solution, make_solution, make_statu
 from qimch_jax.hull.units import Trial, Trials
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import take_sample
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import NO, YES, ZERO, constant, pick, repeat, when
@@ -105,8 +106,8 @@ def _search_at_scale(call: _Call, separate: Array, scale: Array) -> Trial:
             call.key, pool.matrix, scale, plan.tolerance, read_all=not plan.runs
         )
     if call.library is not None:
-        library = Library(call.key, transform.of(call.library.matrix), separate)
-    X = transform.of(pool.matrix)
+        library = Library(call.key, transformed(call.library.matrix, transform), separate)
+    X = transformed(pool.matrix, transform)
     own, findings = search(X, library, scale, pool.importance, plan, call.random)
     answer = _in_whole(own, pool)
     if call.library is not None and call.library.rows is not None:

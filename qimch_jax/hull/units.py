@@ -21,7 +21,7 @@ from qimch_jax.linalg.products import count
 from qimch_jax.linalg.reductions import largest
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.sample import Sample
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import pick
 from qimch_jax.runtime.staging import stage

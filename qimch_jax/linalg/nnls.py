@@ -115,15 +115,20 @@ def nnls(
 
 
 @stage("enough", heavy=True, sweeps=16)
-def unit_nnls(rays: Array, targets: Array, allowed: Array | None, enough: float) -> Array:
-    """The weights of `nnls`, for finite `rays` and `targets` of length about 1 or zero."""
+def unit_nnls(
+    rays: Array, targets: Array, allowed: Array | None, enough: float, slack: Array | None = None
+) -> Array:
+    """The weights of `nnls`, for finite `rays` and `targets` of length about 1 or zero.
+
+    They may be those of a point within each target's `slack` of it.
+    """
     spectrum, steps = spectrum_of(rays, balance=True), _STEPS_PER_BYTE * rays.dtype.itemsize
 
-    def fit(targets: Array, allowed: Array | None) -> Array:
+    def fit(targets: Array, allowed: Array | None, slack: Array | None) -> Array:
         problem = Problem(rays, targets, allowed, None)
-        return _solve(problem, spectrum, None, False, enough, steps, True)[0]
+        return _solve(problem, spectrum, None, False, enough, steps, True, slack)[0]
 
-    return map_chunks(fit, _chunk_rows(len(rays)), targets, allowed)
+    return map_chunks(fit, _chunk_rows(len(rays)), targets, allowed, slack)
 
 
 def sparse_nnls(rays: Array, target: Array, most: int, enough: float) -> Array:
@@ -149,13 +154,15 @@ def _solve(
     enough: float,
     steps: int,
     exact: bool,
+    slack: Array | None = None,
 ) -> tuple[Array, Array]:
     """The weights, and which of them are optimal."""
     rows, k = len(problem.targets), len(problem.rays)
     weights = jnp.zeros((rows, k), problem.rays.dtype) if start is None else start
     passed = jnp.zeros(rows, bool)
     if steps:
-        weights, passed = split(problem, spectrum, start, sum_to_one, enough, steps, exact)
+        options = sum_to_one, enough, steps, exact, 0.0 if slack is None else slack
+        weights, passed = split(problem, spectrum, start, *options)
     if exact:
         weights, passed = _finish_rest(problem, weights, passed, sum_to_one, enough)
     return weights, passed

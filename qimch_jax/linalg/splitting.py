@@ -114,12 +114,14 @@ def split(
     enough: float,
     steps: int,
     tested: bool,
+    slack: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """Weights, (b, k), after at most `steps`; and if they are `tested`, which are optimal.
 
     Dependent rays have no one optimum, so only a residual below `enough` passes there. With
     `sum_to_one`, the last column of rays and targets must be one. `spectrum` is that of the rays,
-    or None if the problem has scales.
+    or None if the problem has scales. Weights also pass if they are optimal for a target that is
+    within `slack` of theirs.
     """
     targets, eps = problem.targets.T, epsilon(problem.rays)
     gram = _own_grams(problem) if spectrum is None else _shared_gram(problem, spectrum)
@@ -161,7 +163,7 @@ def split(
         error = slopes + penalty * (clip(point) - point)
         if sum_to_one:  # the sum has a multiplier too
             error -= gains * (gram.energy(error, gains) / gram.energy(gains, gains))[None, :]
-        bound = eps * (_OF_TARGET * length + _OF_RESIDUAL * distance)
+        bound = eps * (_OF_TARGET * length + _OF_RESIDUAL * distance) + slack
         passed = (gram.resolved & (gram.energy(error, error) <= bound**2)) | (distance <= enough)
         if sum_to_one:
             passed &= _total(clip(point)) > 0

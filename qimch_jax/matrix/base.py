@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from qimch_jax.linalg.products import arange, dot, inner, norms
+from qimch_jax.linalg.products import arange, dot, einsum, inner, norms
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import has_float64
 from qimch_jax.runtime.records import record, static
@@ -61,7 +62,7 @@ class Runs:
 
 
 class Matrix(ABC):
-    """Rows that can be taken, projected and combined.
+    """Rows that can be taken, and swept a block at a time: a `Storage`, or a `View` of one.
 
     A masked row reads as zero whatever it holds, and so do row -1 and a masked column.
     Results with an entry for each row cover this shard's rows only.
@@ -104,20 +105,45 @@ class Matrix(ABC):
         """`X[rows, columns]` for arrays of one shape; zero outside the matrix."""
 
     @abstractmethod
+    def observe(self, rows: Array) -> tuple[Array, Array]:
+        """`take`, and which of those entries are observed."""
+
+    @abstractmethod
+    def observe_block(self, start: Array | int, size: int) -> tuple[Array, Array]:
+        """`observe`, for adjacent rows of this shard, on the device."""
+
+    @abstractmethod
+    def sweep(self, function: Partial, *per_row: Any) -> tuple[Any, Any]:
+        """One pass, in which `function(block, seen, *its rows of per_row)` returns two pytrees.
+
+        The first has an entry for each row; these are joined, with zero for a masked row. The
+        second is added up over blocks and shards.
+        """
+
+    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
+        """`function(block, *constants)` over blocks of rows, joined along the rows."""
+        return self.sweep(Partial(_map_block, Partial(function), constants))[0]
+
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
         """`X @ directions.T`, over all columns or over `runs` of them."""
+        return self.map_rows(_project, directions, runs)
 
-    @abstractmethod
     def combine(self, coefficients: Array) -> Array:
         """`coefficients.T @ X`, summed over shards."""
+        return self.sweep(Partial(_combine), coefficients)[1]
 
-    @abstractmethod
     def row_norms(self) -> Array:
         """The length of each row; NaN or inf where the row holds one."""
+        return self.map_rows(norms)
 
-    @abstractmethod
     def decompose(self, basis: Array) -> tuple[Array, Array]:
         """Each row's coordinates in an orthonormal `basis`, and its distance from the span."""
+        return self.map_rows(_decompose, basis)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it has a mask of entries or markers, and no fill for them."""
+        return False
 
     @property
     def local_rows(self) -> int:
@@ -184,21 +210,12 @@ class Matrix(ABC):
         return jnp.where(self.split.take(self.mask.astype(jnp.int8), rows) > 0, rows, -1)
 
 
-class BlockMatrix(Matrix):
-    """A matrix whose rows come as dense blocks."""
+def _map_block(function: Partial, constants: Any, block: Array, seen: Array) -> tuple[Any, None]:
+    return function(block, *constants), None
 
-    @abstractmethod
-    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
-        """`function(block, *constants)` over blocks of rows, joined along the rows."""
 
-    def project(self, directions: Array, runs: Runs | None = None) -> Array:
-        return self.map_rows(_project, directions, runs)
-
-    def row_norms(self) -> Array:
-        return self.map_rows(norms)
-
-    def decompose(self, basis: Array) -> tuple[Array, Array]:
-        return self.map_rows(_decompose, basis)
+def _combine(block: Array, seen: Array, coefficients: Array) -> tuple[None, Array]:
+    return None, einsum("ik,im->km", coefficients, block)
 
 
 def _project(block: Array, directions: Array, runs: Runs | None) -> Array:

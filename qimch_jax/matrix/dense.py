@@ -1,16 +1,14 @@
 """A matrix held in one JAX array."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, dot, einsum, inner
+from qimch_jax.linalg.products import arange, dot, inner
 from qimch_jax.matrix.base import (
     SHARES,
-    BlockMatrix,
     Runs,
     divide_entries,
     hide,
@@ -18,6 +16,7 @@ from qimch_jax.matrix.base import (
     working_dtype,
 )
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.storage import Storage, part
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import map_chunks
@@ -29,7 +28,7 @@ _RUNS_AT_ONCE = 12
 
 
 @record
-class Dense(BlockMatrix):
+class Dense(Storage):
     """Values keep the caller's type and shape: converting either outside `jit` would copy them."""
 
     values: Array
@@ -81,12 +80,8 @@ class Dense(BlockMatrix):
         replaced = self.flat.astype(self.dtype).at[local].set(values, mode="drop")
         return Dense(replaced.reshape(self.layout), self.mask, self.split)
 
-    @stage("function")
-    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
-        def apply(block: Array) -> Any:
-            return function(block.astype(self.dtype), *constants)
-
-        return hide(self.mask, map_chunks(apply, self._chunk_rows, self.flat))
+    def block(self, start: Array | int, size: int) -> Array:
+        return part(self.flat, start, size).astype(self.dtype)
 
     @stage()
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
@@ -94,20 +89,7 @@ class Dense(BlockMatrix):
             return hide(self.mask, self._project_runs(directions, runs))
         if self.values.dtype == self.dtype:
             return hide(self.mask, inner(self.flat, directions))
-        return BlockMatrix.project(self, directions)
-
-    @stage()
-    def combine(self, coefficients: Array) -> Array:
-        rows = self.local_rows
-        size = min(self._chunk_rows, rows)
-
-        def add(i: Array, total: Array) -> Array:
-            start = jnp.minimum(i * size, rows - size)
-            block = lax.dynamic_slice_in_dim(self.flat, start, size).astype(self.dtype)
-            return total + combine_block(block, coefficients, self.mask, start, i * size)
-
-        zero = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
-        return self.split.total(fori_loop(0, -(-rows // size), add, zero))
+        return Storage.project(self, directions)
 
     def divided(self, weights: Array, basis: Array) -> tuple["Dense", Array]:
         ratios, logs = divide_entries(
@@ -123,10 +105,6 @@ class Dense(BlockMatrix):
 
     def has_negative(self) -> Array:
         return self.split.any(hide(self.mask, self.flat.astype(self.dtype)) < 0)
-
-    @property
-    def _chunk_rows(self) -> int:
-        return max(tuning().chunk_entries // self.layout[-1], 1)
 
     def _project_runs(self, directions: Array, runs: Runs) -> Array:
         """Slice the runs straight from the matrix; slicing whole rows first would read them all."""
@@ -152,14 +130,3 @@ class Dense(BlockMatrix):
             return fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)
 
         return map_chunks(apply, tuning().chunk_entries // directions.shape[1], arange(rows))
-
-
-def combine_block(
-    block: Array, coefficients: Array, mask: Array | None, start: Any, done: Any
-) -> Array:
-    """The part of `combine` that the rows of `block` add; those before `done` are already in."""
-    size = len(block)
-    part = lax.dynamic_slice_in_dim(coefficients, start, size)
-    if mask is not None:
-        block = hide(lax.dynamic_slice_in_dim(mask, start, size), block)
-    return einsum("ik,im->km", hide(start + arange(size) >= done, part), block)

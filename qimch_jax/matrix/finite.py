@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.linalg.products import argmax, count, inner
-from qimch_jax.matrix.base import BlockMatrix, Matrix
+from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.checks import MAX_ROWS
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.masks import check_markers
@@ -71,7 +71,7 @@ def _find_pattern(matrix: Matrix) -> _Pattern:
     weights = np.random.default_rng(0).integers(16, size=(1 + _CHECKSUMS, columns))
     weights[0] = 1
     directions = jnp.asarray(weights, matrix.dtype)
-    if isinstance(matrix, BlockMatrix):
+    if not isinstance(matrix, Sparse):
         sums, infinite = matrix.map_rows(_describe, directions)
     else:
         sums = matrix.mapped(lambda x: (~jnp.isfinite(x)).astype(x.dtype)).project(directions)

@@ -14,16 +14,18 @@ class Gaps(NamedTuple):
     """An entry is observed if every mask shows it and it holds no marker."""
 
     mask: Any  # None, or of entries, with the matrix's axes; `Whole` if broadcast along the first
-    markers: Whole  # (count,), the values that stand for an unobserved entry
-    columns: Whole  # (m,)
+    markers: Any  # `Whole`, the values that stand for a gap; None if only whole columns are hidden
+    columns: Whole  # (m,), or None for all
 
     def observe(self, values: Array, shown: Array, columns: Array) -> tuple[Array, Array]:
         """`values` with zero where unobserved, and where they are observed.
 
         `shown` is what the masks of rows and entries say of them, and `columns` is where they are.
         """
-        seen = shown & jnp.asarray(self.columns.value).at[columns].get(mode="clip")
-        for marker in self.markers.value.astype(values.dtype):
+        seen = shown
+        if self.columns.value is not None:
+            seen &= jnp.asarray(self.columns.value).at[columns].get(mode="clip")
+        for marker in () if self.markers is None else self.markers.value.astype(values.dtype):
             seen &= (values != marker) & ~(jnp.isnan(values) & jnp.isnan(marker))
         seen = jnp.broadcast_to(seen, values.shape)
         return jnp.where(seen, values, 0), seen
@@ -60,3 +62,8 @@ class Gaps(NamedTuple):
     def entries(self) -> Any:
         """`mask`, as an array or None."""
         return self.mask.value if isinstance(self.mask, Whole) else self.mask
+
+
+def masked_columns(shown: Any) -> Gaps:
+    """No gaps but the columns that are not `shown`; with None, none at all."""
+    return Gaps(None, None, Whole(shown))

@@ -1,18 +1,20 @@
 """A matrix that stays on the host or on disk, and streams to the device in blocks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import inner
-from qimch_jax.matrix.base import BlockMatrix, Runs, hide, hide_columns, working_dtype
-from qimch_jax.matrix.dense import Dense, combine_block
+from qimch_jax.matrix.base import Runs, working_dtype
+from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.gaps import masked_columns
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.storage import Job, Storage, even_blocks
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.extras import require
 from qimch_jax.runtime.records import record, static
@@ -22,7 +24,7 @@ _BUFFERS = 2  # one is filled while the device works on the other
 
 
 @record
-class Host(BlockMatrix):
+class Host(Storage):
     """An array in memory is a leaf, so that an index of it can pass into `jit`; a file is not."""
 
     values: Any
@@ -81,22 +83,14 @@ class Host(BlockMatrix):
         out[valid] = self._reader.entries(i[valid], j[valid], self.dtype)
         return jax.device_put(out)
 
-    def map_rows(self, function: Callable[..., Any], *constants: Any) -> Any:
-        return self._map(function, constants, None)
+    def block(self, start: Array | int, size: int) -> Array:
+        return self.take(start + np.arange(size))  # type: ignore[arg-type]
 
     def project(self, directions: Array, runs: Runs | None = None) -> Array:
         if runs is None:
-            return self._map(inner, (directions,), None)
-        return self._map(_masked_inner, (directions, runs.mask), np.asarray(runs.columns))
-
-    def combine(self, coefficients: Array) -> Array:
-        total = jnp.zeros((coefficients.shape[1], self.layout[-1]), self.dtype)
-        done = 0
-        for start, block in self.blocks():
-            total.block_until_ready()
-            total = _add_block(total, block, coefficients, self.mask, start, done)
-            done = start + len(block)
-        return total.block_until_ready()
+            return super().project(directions)
+        job = Job(Partial(_project_runs, directions), (), masked_columns(runs.mask), self.mask)
+        return self.run(job, self.blocks(np.asarray(runs.columns)))[0]
 
     @property
     def _data(self) -> Any:
@@ -106,27 +100,13 @@ class Host(BlockMatrix):
     def _reader(self) -> Reader:
         return self.file or Reader(self.name, self.values)
 
-    def _map(
-        self, function: Callable[..., Any], constants: tuple[Any, ...], columns: np.ndarray | None
-    ) -> Any:
-        outputs = None
-        for start, block in self.blocks(columns):
-            if outputs is None:
-                outputs = _allocate(function, self.local_rows, block, constants)
-            # The step before this one is then done with the buffer that is filled next.
-            jax.block_until_ready(outputs)
-            outputs = _store_block(function, outputs, block, start, self.mask, constants)
-        return jax.block_until_ready(outputs)
-
     def blocks(self, columns: np.ndarray | None = None) -> Iterator[tuple[int, Array]]:
-        """Blocks of one shape, so that there is one compilation; the last overlaps a little."""
+        """In all or these `columns`. A file is read in order, and no row of it twice."""
         rows, width = self.local_rows, self.layout[-1]
-        most = max(tuning().stream_bytes // (width * self.dtype.itemsize), 1)
-        count = -(-rows // most)
-        size = -(-rows // count)
+        size = even_blocks(rows, tuning().stream_bytes // (width * self.dtype.itemsize))
         shape = size, width if columns is None else len(columns)
         buffers = [_aligned(shape, self.dtype) for _ in range(_BUFFERS)]
-        read, numbers = self._reader.in_order(), range(count)
+        read, numbers = self._reader.in_order(), range(-(-rows // size))
         if self.progress:
             bar = require("tqdm.auto", "progress").tqdm
             numbers = bar(numbers, desc=f"reading {self.name}", unit="block")
@@ -146,8 +126,8 @@ def to_device(values: np.ndarray) -> Array:
     return jax.device_put(out)
 
 
-def _masked_inner(block: Array, directions: Array, mask: Array | None) -> Array:
-    return inner(hide_columns(mask, block), directions)
+def _project_runs(directions: Array, block: Array, seen: Array) -> tuple[Array, None]:
+    return inner(block, directions), None
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -155,33 +135,3 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
     offset = -raw.ctypes.data % _ALIGNMENT
     return raw[offset : offset + size].view(dtype).reshape(shape)
-
-
-@jax.jit(static_argnums=(0, 1))
-def _allocate(function: Callable[..., Any], rows: int, block: Array, constants: Any) -> Any:
-    shapes = jax.eval_shape(function, block, *constants)
-    return jax.tree.map(lambda s: jnp.zeros((rows, *s.shape[1:]), s.dtype), shapes)
-
-
-@jax.jit(static_argnums=0, donate_argnums=1)
-def _store_block(
-    function: Callable[..., Any],
-    outputs: Any,
-    block: Array,
-    start: int,
-    mask: Array | None,
-    constants: Any,
-) -> Any:
-    results = function(block, *constants)
-    if mask is not None:
-        results = hide(lax.dynamic_slice_in_dim(mask, start, len(block)), results)
-    return jax.tree.map(
-        lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0), outputs, results
-    )
-
-
-@jax.jit
-def _add_block(
-    total: Array, block: Array, coefficients: Array, mask: Array | None, start: int, done: int
-) -> Array:
-    return total + combine_block(block, coefficients, mask, start, done)

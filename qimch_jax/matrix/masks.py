@@ -1,5 +1,6 @@
 """From `where=`, `missing=` and what a container declares, to a matrix with the cheapest masks."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -12,13 +13,13 @@ from jax.tree_util import Partial
 from qimch_jax.containers.unpack import from_dlpack
 from qimch_jax.linalg.products import count, dot
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.columns import Columns, mask_columns
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.gapped import Gapped
-from qimch_jax.matrix.gaps import Gaps
+from qimch_jax.matrix.gaps import Gaps, masked_columns
 from qimch_jax.matrix.host import Host
+from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.view import View, view_of
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.staging import stage
 
@@ -89,6 +90,28 @@ def check_markers(missing: Any) -> tuple[Any, ...]:
     return markers
 
 
+def mask_columns(matrix: Matrix, mask: Array | None) -> Matrix:
+    """`matrix`, with the columns hidden where `mask` is false."""
+    if mask is None or (not is_traced(mask) and np.asarray(mask).all()):
+        return matrix
+    if matrix.column_mask is not None:
+        mask = mask & matrix.column_mask
+    if isinstance(matrix, Sparse):
+        values = jnp.where(jnp.asarray(mask)[matrix.columns], matrix.values, 0)
+        return dataclasses.replace(matrix, values=values, shown=mask)
+    view = view_of(matrix)
+    return view.with_(gaps=(view.gaps or masked_columns(None))._replace(columns=Whole(mask)))
+
+
+def refuse_gaps(name: str, matrix: Matrix, user: str, remedy: str) -> None:
+    """Raise if `matrix` has a mask of entries, which `user` cannot take."""
+    if matrix.has_gaps:
+        raise TypeError(
+            f"{name} has unobserved entries that are not whole rows or columns, which {user} "
+            f"cannot take; {remedy}."
+        )
+
+
 def apply_masks(name: str, matrix: Matrix, masks: Masks, markers: tuple[Any, ...]) -> Matrix:
     """`matrix`, with these masks and markers besides its own. Those of entries cost it a pass."""
     matrix = mask_columns(matrix.masked(masks.rows), masks.columns)
@@ -101,23 +124,23 @@ def apply_masks(name: str, matrix: Matrix, masks: Masks, markers: tuple[Any, ...
     return mask_columns(gapped.source if whole else gapped.source.masked(rows), columns)
 
 
-def _with_gaps(name: str, matrix: Matrix, mask: Any, markers: tuple[Any, ...]) -> Gapped:
-    source = matrix.source if isinstance(matrix, Columns | Gapped) else matrix
+def _with_gaps(name: str, matrix: Matrix, mask: Any, markers: tuple[Any, ...]) -> View:
+    source, gaps = view_of(matrix).source, view_of(matrix).gaps
     if not isinstance(source, Dense | Host):
         raise TypeError(
             f"{name} is sparse, and sparse storage cannot take missing= or a mask of entries; "
             f"mask whole rows or columns with where=, or pass {name}.todense()."
         )
     values = _as_read(markers, source)
-    if isinstance(matrix, Gapped):
-        values = jnp.concatenate([matrix.gaps.markers.value, values])
-        mask = _both(mask, matrix.gaps.entries)
+    if gaps and matrix.has_gaps:
+        values = jnp.concatenate([gaps.markers.value, values])
+        mask = _both(mask, gaps.entries)
     if mask is not None and source.traced:
         mask = _placed(mask)
     if mask is not None and len(mask) != source.layout[0]:
         mask = Whole(mask)
     columns = np.ones(source.layout[-1], bool) if matrix.column_mask is None else matrix.column_mask
-    return Gapped(source, Gaps(mask, Whole(values), Whole(columns)))
+    return View(source, Gaps(mask, Whole(values), Whole(columns)))
 
 
 def _as_read(markers: tuple[Any, ...], source: Dense | Host) -> Array:
@@ -132,7 +155,7 @@ def _as_read(markers: tuple[Any, ...], source: Dense | Host) -> Array:
     return values  # type: ignore[return-value]
 
 
-def _survey(matrix: Gapped) -> tuple[Array, Array, Array, Array]:
+def _survey(matrix: View) -> tuple[Array, Array, Array, Array]:
     """Which rows and which columns have an observed entry, and two flags.
 
     The first is whether every row has one. The second is whether those rows are fully observed in

@@ -9,13 +9,11 @@ from jax import Array
 
 from qimch_jax.linalg.products import einsum
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.columns import Columns, mask_columns
 from qimch_jax.matrix.dense import Dense
-from qimch_jax.matrix.gapped import Filled, Gapped
 from qimch_jax.matrix.gaps import Gaps
-from qimch_jax.matrix.mended import Mended
+from qimch_jax.matrix.masks import mask_columns
 from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import View
+from qimch_jax.matrix.view import View, view_of
 from qimch_jax.runtime.buckets import bucket_shape, is_small
 from qimch_jax.runtime.loops import compiling, is_traced
 from qimch_jax.runtime.records import record
@@ -44,7 +42,7 @@ class Padded(Dense):
 
 def pad(matrix: Matrix) -> Matrix:
     """`matrix` in its bucket's shape, if it is dense, small, on one device and not traced."""
-    source = matrix.source if isinstance(matrix, Columns | Gapped) else matrix
+    source = view_of(matrix).source
     if type(source) is not Dense or matrix.split.mesh or is_traced(matrix) or compiling():
         return matrix
     if not is_small(matrix.shape):
@@ -55,12 +53,12 @@ def pad(matrix: Matrix) -> Matrix:
     origins = np.pad(kept, (0, columns - len(kept)), constant_values=-1)
     picked = None if len(kept) == matrix.shape[1] else origins
 
-    if not isinstance(matrix, Gapped):
+    if not matrix.has_gaps:
         values, _, mask = _pad(source, picked, (rows, columns))
         return Padded(values, mask, origins=origins)
     values, seen, mask = _pad(matrix, picked, (rows, columns))
     gaps = Gaps(seen, Whole(np.zeros(0, matrix.dtype)), Whole(origins >= 0))
-    return Gapped(Padded(values, mask, origins=origins), gaps)
+    return View(Padded(values, mask, origins=origins), gaps)
 
 
 def store_if_small(matrix: Matrix) -> Matrix:
@@ -68,11 +66,9 @@ def store_if_small(matrix: Matrix) -> Matrix:
 
     It then shares the programs of a plain matrix. Any other matrix comes back as it is.
     """
-    source = matrix
-    while isinstance(source, View):
-        source = source.source
-    changes = isinstance(matrix, Filled | Mended)
-    if not changes or not isinstance(source, Dense) or source.split.mesh:
+    view = view_of(matrix)
+    source = view.source
+    if not (view.fill or view.mending) or not isinstance(source, Dense) or source.split.mesh:
         return matrix
     if isinstance(source, Padded):
         return dataclasses.replace(source, values=_values(matrix))
@@ -87,9 +83,7 @@ def _values(view: Any) -> Array:
 
 
 @stage("shape")
-def _pad(
-    matrix: Dense | Gapped, origins: Any, shape: tuple[int, int]
-) -> tuple[Array, Array | None, Array]:
+def _pad(matrix: Matrix, origins: Any, shape: tuple[int, int]) -> tuple[Array, Array | None, Array]:
     """The values, the mask of entries if there is one, and the mask of rows."""
 
     def grow(a: Array) -> Array:
@@ -100,7 +94,7 @@ def _pad(
     rows = matrix.shape[0]
     mask = jnp.ones(rows, bool) if matrix.mask is None else matrix.mask
     mask = jnp.pad(mask, (0, shape[0] - rows))
-    if isinstance(matrix, Gapped):
-        values, seen = matrix.observe_all()
+    if matrix.has_gaps:
+        values, seen = matrix.observe_block(0, rows)
         return grow(values), grow(seen), mask
     return grow(matrix.take_all()), None, mask

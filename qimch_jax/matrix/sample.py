@@ -7,7 +7,7 @@ from jax import Array
 
 from qimch_jax.linalg.products import finite, nonzero, norms
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.staging import stage
 
 

@@ -10,21 +10,24 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, nonzero, squares
-from qimch_jax.matrix.base import Matrix, Runs, divide_entries, hide, working_dtype
+from qimch_jax.linalg.products import arange, nonzero, norms, squares
+from qimch_jax.matrix.base import Runs, divide_entries, hide, working_dtype
 from qimch_jax.matrix.checks import MAX_ROWS
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.storage import Storage
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop, while_loop
 from qimch_jax.runtime.loops import is_traced, map_chunks
 from qimch_jax.runtime.records import record, static
+from qimch_jax.runtime.staging import stage
 
 SLAB = 64
 """Stored entries of a row that are fetched at once."""
 
 
 @record
-class Sparse(Matrix):
+class Sparse(Storage):
     """Entries in order of row, then column. Of repeats of a position, only the first is not zero.
 
     There is at least one entry; those that pad are zero and lie past the last row.
@@ -77,6 +80,9 @@ class Sparse(Matrix):
 
         zero = jnp.zeros((len(rows), self.layout[-1]), self.dtype)
         return while_loop(lambda state: jnp.any(state[0] < end), add, (first, zero))[1]
+
+    def block(self, start: Array | int, size: int) -> Array:
+        return self.take(start + arange(size))
 
     @jax.jit
     def entries(self, rows: Array, columns: Array) -> Array:
@@ -183,6 +189,18 @@ def decompose_by_lengths(coordinates: Array, lengths: Array) -> tuple[Array, Arr
     """`Matrix.decompose` by a difference of squares, which leaves the distance half its digits."""
     inside = squares(coordinates / nonzero(lengths)[:, None])
     return coordinates, lengths * jnp.sqrt(jnp.maximum(1 - inside, 0))
+
+
+@stage()
+def transformed_norms(source: Sparse, transform: Transform) -> Array:
+    """`row_norms` under a transform; by the law of cosines, since the shifted rows are dense."""
+    scaled = dataclasses.replace(source, values=source.values * transform.scale[source.columns])
+    own, origin = scaled.row_norms(), transform.origin()
+    reach = norms(origin)
+    cross = scaled.project(origin[None, : len(transform.scale)] / nonzero(reach))[:, 0]
+    unit = nonzero(jnp.maximum(own, reach))
+    squared = (own / unit) ** 2 + (2 * cross + reach) / unit * (reach / unit)
+    return hide(source.mask, unit * jnp.sqrt(jnp.maximum(squared, 0)))
 
 
 def from_entries(values: Any, rows: Any, columns: Any, extent: tuple[int, ...]) -> Sparse:

@@ -36,7 +36,7 @@ class Table:
 
 
 def top_scores(scores: Array, count: int, split: Split) -> tuple[Array, Array]:
-    """The `count` highest `scores`, highest first, and their rows; -1 for any that is not positive."""
+    """The `count` highest `scores`, highest first, and their rows; -1 unless positive."""
     offset, size = split.offset(len(scores)), len(scores)
     if size > max(4 * count * _RUN, _MANY_ROWS):
         runs = jnp.pad(scores, (0, -size % _RUN)).reshape(-1, _RUN)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +19,12 @@ from qimch_jax.linalg.products import (
     nonzero,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE
-from qimch_jax.matrix.base import hide_columns
+from qimch_jax.matrix.base import Matrix, hide_columns
+from qimch_jax.matrix.changes import Fill
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.gapped import Filled, Gapped
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.table import top_rows
+from qimch_jax.matrix.view import view_of
 from qimch_jax.missing.model import Model, fit_model
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
@@ -79,16 +80,18 @@ class _Rows(NamedTuple):
     misfit: Array  # the root mean square of their residuals
 
 
-def complete(key: Array, matrix: Gapped, k: int, slots: int) -> tuple[Filled, Evidence]:
+def complete(key: Array, matrix: Matrix, k: int, slots: int) -> tuple[Matrix, Evidence]:
     """`matrix` filled in, with a mask on the rows whose entries are too few to tell the rest."""
     per_row = _Completion(True, True, False, False)  # type: ignore[arg-type]
     found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=slots)
-    source = dataclasses.replace(matrix.source, mask=found.determined)
-    filled = Filled(Gapped(source, matrix.gaps), found.coefficients, Whole(found.basis))
-    return filled, found.evidence
+    view = view_of(matrix)
+    source = dataclasses.replace(view.source, mask=found.determined)  # type: ignore[type-var]
+    return view.with_(
+        source=source, fill=Fill(found.coefficients, Whole(found.basis))
+    ), found.evidence
 
 
-def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:
+def _complete(key: Array, matrix: Matrix, k: Array, slots: int) -> _Completion:
     if is_traced(matrix) and matrix.traced:
         matrix = lax.stop_gradient(matrix)
     rows, columns = bucket_shape(matrix.shape)
@@ -113,7 +116,7 @@ def _complete(key: Array, matrix: Gapped, k: Array, slots: int) -> _Completion:
     return repeat(lambda p: p.goes_on & (p.number < _MAX_PASSES), one_pass, first).completion
 
 
-def _pass(matrix: Gapped, drawn: Array, words: Array, k: Array, slots: int, last: _Pass) -> _Pass:
+def _pass(matrix: Matrix, drawn: Array, words: Array, k: Array, slots: int, last: _Pass) -> _Pass:
     """Fit the model to the sample and the suspects, and every row to the model."""
     sample = _join(drawn, last.suspects)
     size = len(last.completion.basis)
@@ -131,7 +134,7 @@ def _join(drawn: Array, suspects: Array) -> Array:
     return jnp.concatenate([drawn, suspects])
 
 
-def _fit_matrix(matrix: Gapped, model: Model, directions: int) -> _Rows:
+def _fit_matrix(matrix: Matrix, model: Model, directions: int) -> _Rows:
     rows, _ = matrix.sweep(Partial(_fit_rows, _leading(model, directions)))
     return rows._replace(coefficients=_widened(rows.coefficients, len(model.basis)))
 
@@ -166,7 +169,7 @@ def _judge(
     sample: Array,
     suspects: Array,
     number: Array,
-    columns: Array,
+    columns: Any,
     k: Array,
     split: Split,
 ) -> _Pass:

@@ -8,8 +8,7 @@ from jax.tree_util import Partial
 
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import norms
-from qimch_jax.matrix.base import hide
-from qimch_jax.matrix.gapped import Gapped
+from qimch_jax.matrix.base import Matrix, hide
 
 
 class ObservedFit(NamedTuple):
@@ -20,7 +19,7 @@ class ObservedFit(NamedTuple):
     lengths: Array  # (rows,), of the observed entries
 
 
-def fit_observed(matrix: Gapped, basis: Array, scale: Array, sum_to_one: bool) -> ObservedFit:
+def fit_observed(matrix: Matrix, basis: Array, scale: Array, sum_to_one: bool) -> ObservedFit:
     """The fit of this shard's rows by `basis`, with the columns of both times `scale`."""
     return matrix.sweep(Partial(_fit_in_hull if sum_to_one else _fit_in_cone, basis, scale))[0]
 

@@ -12,7 +12,6 @@ from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.gapped import Gapped
 from qimch_jax.missing.fit import fit_observed
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import each
@@ -98,7 +97,7 @@ def _label(matrix: Matrix, basis: Array, groups: Array, cones: int) -> Array:
     rows, rays = matrix.project(frame), inner(basis, frame)
 
     def distances(cone: Array) -> Array:
-        if isinstance(matrix, Gapped):
+        if matrix.has_gaps:
             own = hide(groups == cone, basis)
             return fit_observed(matrix, own, jnp.ones_like(basis[0]), False).distances
         return norms(nnls(hide(groups == cone, rays), rows).residuals)

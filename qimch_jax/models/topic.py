@@ -15,7 +15,7 @@ from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.gapped import refuse_gaps
+from qimch_jax.matrix.masks import refuse_gaps
 from qimch_jax.models.anchored import commonest, distributions, recover
 from qimch_jax.models.cooccurrence import measure_corpus, word_contexts
 from qimch_jax.models.sharpening import sharpen

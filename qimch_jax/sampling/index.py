@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.containers.unpack import unpack
-from qimch_jax.matrix.base import BlockMatrix, Matrix, hide
+from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.convert import as_matrix
 from qimch_jax.matrix.execute import execute
@@ -16,6 +16,7 @@ from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.masks import apply_masks, check_markers, sort_mask
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.stored import from_plain, to_plain, upgrade
 from qimch_jax.runtime.backend import has_float64
 from qimch_jax.runtime.loops import compiling, is_traced
 from qimch_jax.runtime.records import record
@@ -43,6 +44,21 @@ class Index:
 
     def __repr__(self) -> str:
         return f"Index(shape={self.shape}, dtype={self.dtype})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain arrays, so that the classes behind the fields are free to change."""
+        tables = self.sampler.lengths, self.sampler.sums, self.sampler.norm
+        plain = {"format": 3, "matrix": to_plain(self.matrix), "sampler": tables}
+        return vars(self) | plain
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("format", None) is None:
+            matrix, sampler = upgrade(state["matrix"]), state["sampler"]
+        else:
+            matrix = from_plain(state["matrix"])
+            lengths, sums, norm = state["sampler"]
+            sampler = Sampler(lengths, sums, norm, matrix.split)
+        vars(self).update(state, matrix=matrix, sampler=sampler)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -228,7 +244,7 @@ def as_index(name: str, data: Any) -> Index:
 
 def _build_tables(matrix: Matrix) -> tuple[Sampler, Array, Array]:
     matrix = jax.lax.stop_gradient(matrix) if matrix.traced else matrix
-    if isinstance(matrix, BlockMatrix):
+    if not isinstance(matrix, Sparse):
         return _tables(matrix, *matrix.map_rows(measure_rows))
     return _tables(matrix, matrix.row_norms(), jnp.zeros((matrix.local_rows, 0), matrix.dtype))
 

@@ -14,7 +14,7 @@ from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero
 from qimch_jax.linalg.reductions import largest, sums, total
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.volume import successive_projection
-from qimch_jax.matrix.transformed import Transform
+from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.loops import choose
 from qimch_jax.runtime.staging import stage
 
@@ -60,7 +60,7 @@ def line_up(sets: Array, settled: Array, spa: Array, competes: Array, scale: Arr
 
 @stage()
 def contender(state: Comparison, cone: Array, rivals: Array, spare: Array, k: Array) -> Array:
-    """The set whose turn it is, made as large as the `spare` one with those anchors that it lacks."""
+    """The set whose turn it is, filled up to the size of the `spare` one with anchors of that."""
     slots = len(spare)
     first = jnp.where(arange(slots) < k, cone[:slots], -1)
     anchors = lax.select_n(jnp.minimum(state.turn, AGAIN), first, *rivals, state.best.anchors)
@@ -82,7 +82,10 @@ def pose_audit(
     d: int,
     q: int,
 ) -> Batch:
-    """The audit in the span of the `anchors`, with these row `numbers`. Its one probe is the exact distance from that."""
+    """The audit in the span of the `anchors`, which have these row `numbers`.
+
+    Its one probe is the exact distance from that span.
+    """
     units = Transform(scale).given_units(anchors.shape[1])
     units = jnp.where(turn == AGAIN, units, 1)[None, :]
     basis, rays = span_of(anchors * units)

@@ -16,6 +16,9 @@ from qimch_jax.runtime.staging import stage
 SPARE = 2
 """Rays beyond k, since a cone may grow through more of them than it ends with."""
 
+# Of a row's distance from the span. A fit that is off by so much adds a thousandth to its square.
+_SLACK = 1 / 64
+
 
 class Batch(NamedTuple):
     """Rays and rows of length at most 1, in coordinates that are fitted and probes that are not."""
@@ -45,7 +48,8 @@ def fit(batch: Batch, d: int, tolerance: float) -> Misfit:
     """Non-negative least squares in the first `d` columns."""
     _, rays, rows = batch
     others = arange(len(rows))[:, None] != arange(len(rays))[None, :]
-    weights = unit_nnls(rays[:, :d], rows[:, :d], others, NEGLIGIBLE * tolerance)
+    slack = _SLACK * PROBE_MARGIN * jnp.max(jnp.abs(rows[:, d:]), axis=1)
+    weights = unit_nnls(rays[:, :d], rows[:, :d], others, NEGLIGIBLE * tolerance, slack)
     errors = rows - dot(weights, rays)
     fitted = (np.arange(rows.shape[1]) < d)[None, :]
     margins = np.where(fitted, 1, PROBE_MARGIN).astype(rows.dtype)

@@ -153,9 +153,10 @@ def test_noisy_columns_do_not_spoil_the_fill_of_the_others():
     loud = rng.permutation(M) < 14
     held = X + np.where(loud, 0.3, 0.001) * rng.normal(size=X.shape)
     seen = rng.random(X.shape) > 0.3
-    result = qimch.factorize(KEY, held, K, where=seen, average=False)
-    filled = ~seen[result.anchors] & ~loud
-    assert np.abs(result.basis - X[result.anchors])[filled].max() < 0.005
+    for seed in range(6):
+        result = qimch.factorize(jax.random.key(seed), held, K, where=seen, average=False)
+        filled = ~seen[result.anchors] & ~loud
+        assert np.abs(result.basis - X[result.anchors])[filled].max() < 0.005
 
 
 def test_a_direction_that_one_row_has():

@@ -180,7 +180,9 @@ def _step(sample: _Sample, last: _State) -> _State:
     assumed = _mean(last.temperature, sample)
     stalled = _is_exact(assumed) & _is_exact(level) & (level > last.level / 2)
     at_rounding = stalled | ((level < least) & _is_exact(change * assumed))
-    reweighted = last.reweighted + (settled | (last.reweighted > 0)).astype(jnp.int32)
+    # With one noise for all columns, directions that fit the noisy ones may creep on for ever.
+    overdue = last.steps >= _MAX_STEPS - _REWEIGHTED_STEPS
+    reweighted = last.reweighted + (settled | overdue | (last.reweighted > 0)).astype(jnp.int32)
     return _State(
         loadings=fit.loadings * deviation[None, :],
         temperature=temperature,

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from tqdm import tqdm
 
 import qimch_jax as qimch
 from benchmarks.common import Report, Row, parser, planted, recovery
@@ -98,7 +99,7 @@ def main() -> None:
     options.add_argument("--rows", type=int, default=1_000_000)
     args = options.parse_args()
     report = Report("waits", args)
-    rows = [{"problem": name} | row for name, row in problems(args.rows)]
+    rows = [{"problem": name} | row for name, row in tqdm(problems(args.rows), total=9)]
     report.table(f"One solve of {args.rows:,} rows", rows)
 
 

@@ -69,6 +69,17 @@ def test_fewer_directions_than_anchors(solve, seed):
     assert solution.status != Status.CERTIFIED and not covered(X, X[list(found(solution))])
 
 
+@pytest.mark.slow
+def test_a_long_table_grows_on_a_few_rows_and_is_then_checked_in_full():
+    rng = np.random.default_rng(0)
+    rays = polygon(rng, 6)
+    X, anchors = plant(rng, rays[:5], 9000, 0.3)
+    lone = np.setdiff1d([5001, 5003], anchors)[0]  # the first rows to be fitted are even ones
+    X[lone] = rays[5]
+    solution = qimch.solve(KEY, X, None, 6)
+    assert found(solution) == {lone, *anchors} and solution.status == Status.CERTIFIED
+
+
 def test_weights():
     rng = np.random.default_rng(0)
     basis, X = rng.random((K, M)) * (np.arange(K) < K - 2)[:, None], rng.random((200, M))

@@ -69,6 +69,14 @@ def test_small_samples_share_one_read(options, noise, reads):
     assert file.reads.max() <= reads
 
 
+def test_a_separate_y_costs_one_sample_more():
+    X, anchors = cube()
+    file, rows = Counted(X, (6, 40, 16)), np.union1d(anchors, np.arange(0, 3000, 6))
+    Y = X.reshape(-1, M)[rows]
+    assert qimch.solve(KEY, file, Y, K).status == qimch.Status.CERTIFIED
+    assert file.reads.max() <= 3
+
+
 def test_weights_read_each_chunk_once():
     X, anchors = cube()
     file, basis = Counted(X, (6, 40, 16)), X.reshape(-1, M)[anchors]

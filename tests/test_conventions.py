@@ -35,7 +35,7 @@ def read(held, **options):
     """All that the library sees of a container, with NaN in the gaps."""
     index = qimch.build_index(held, **options)
     rows = np.arange(index.shape[0])
-    if hasattr(index.matrix, "observe"):
+    if index.matrix.has_gaps:
         values, seen = index.matrix.observe(jnp.asarray(rows))
         return np.where(seen, values, np.nan)
     return np.asarray(index.rows(rows))

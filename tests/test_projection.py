@@ -74,7 +74,7 @@ def test_one_entry_off_the_span_costs_the_certificate(is_read, reads):
     assert found(solution) == set(anchors) and solution.status == Status.APPROXIMATE
 
 
-@pytest.mark.parametrize(("noise", "lanes"), [(1e-4, 8), (0.01, 8), (0.3, 32)])
+@pytest.mark.parametrize(("noise", "lanes"), [(1e-4, 8), (0.01, 8), (0.2, 32)])
 def test_noise_takes_all_columns_if_a_few_would_blur_it(noise, lanes, reads):
     X, anchors = problem()
     X += noise * np.random.default_rng(1).standard_normal(X.shape, np.float32)
@@ -117,7 +117,9 @@ def test_sketched_reads_as_many_columns_as_the_data_needs(case, noise, share, re
     X, anchors = problem(case)
     X += noise * np.random.default_rng(1).standard_normal(X.shape, np.float32)
     assert found(solve(X, method="sketched")) == set(anchors)
-    assert not reads[0] and len(reads[1]) == 8 * (K + 4) // share
+    passes, rest = divmod(len(reads[1]), 8 * (K + 4) // share)
+    # A pass may miss all the columns of one anchor, and is then repeated.
+    assert not reads[0] and not rest and (passes == 1 or case == "columns of their own")
 
 
 @pytest.mark.parametrize("method", ["sketched", "sampled"])

@@ -72,6 +72,15 @@ def test_spare_slots_are_never_used():
 
 
 @pytest.mark.slow
+def test_members_of_a_batch_may_turn_to_the_affine_geometry_at_different_times():
+    problems = [qimch.datasets.middle_points(jax.random.key(s), noise=0.4) for s in range(4)]
+    batch = jax.jit(jax.vmap(lambda X: qimch.solve(KEY, X, None, 20).anchors))
+    anchors = batch(np.stack([0 * problems[0].X, *(p.X for p in problems)]))[1:]
+    for got, problem in zip(anchors, problems, strict=True):
+        assert set(got.tolist()) == set(problem.anchors.tolist())
+
+
+@pytest.mark.slow
 def test_a_mixed_batch_gives_each_member_its_eager_answer():
     """Each member needs other branches, and only the eager calls are padded."""
     rng = np.random.default_rng(0)

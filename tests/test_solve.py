@@ -352,6 +352,13 @@ def test_a_hidden_row_is_no_anchor_where_noise_is_near_the_tolerance():
         assert len(set(anchors)) == len(anchors) and anchors.min() >= 5 and anchors.max() < N
 
 
+def test_noise_just_under_the_tolerance_does_not_use_up_the_passes():
+    rng = np.random.default_rng(0)
+    for seed, share in enumerate(np.geomspace(5e-6, 5e-5, 24)):
+        solution = solve(seed, of_low_rank(rng, "white", share, rank=3 + seed % 4))
+        assert solution.status != Status.NOT_CONVERGED and solution.residual < 1e-4
+
+
 def test_a_limit_that_is_hit_is_reported():
     solution = solve(0, lone(np.random.default_rng(0), 8)[0], method=qimch.Verified(max_passes=1))
     assert solution.status == Status.NOT_CONVERGED and solution.residual > 1e-3

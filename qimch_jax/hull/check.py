@@ -21,8 +21,10 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import ZERO, Job, blanks, choose, in_turn, shares_solvers, when
+from qimch_jax.runtime.loops import NO, ZERO, Job, blanks, choose, in_turn, shares_solvers, when
 from qimch_jax.runtime.staging import stage
+
+_FIRST_ROWS = 4096
 
 
 class Pass(NamedTuple):
@@ -62,7 +64,7 @@ def check(
     Sets are filled up from `spare`. `answer` is what the pass would report with a certificate.
     """
     X, plan, table, sketch = this.X, this.plan, this.table, this.sketch
-    audited = plan.audited if plan.audited < X.shape[0] else X.shape[0]
+    audited = min(plan.audited, X.shape[0])
     rows = min(tuning().cover_rows, len(table.values))
     if shares_solvers():
         rows = audited = max(rows, audited)
@@ -72,23 +74,36 @@ def check(
     revises = _may_revise(proposal.of_library, plan.max_rounds > 0)
     growth = Growth(sketch, found.cone, plan.k, revises)
 
-    covering = Job(
-        lambda state: state.cover.goes_on,
-        lambda state: pose_block(table, state.cover, plan.size, rows, d),
-        lambda state, batch, misfit: state._replace(
-            cover=revise(table, growth, state.cover, batch, misfit, plan.tolerance)
-        ),
-    )
+    def covering(source: Table, rows: int) -> Job:
+        def settle(state: _State, batch: Batch, misfit: Misfit) -> _State:
+            cover = revise(table, growth, state.cover, batch, misfit, plan.tolerance)
+            return state._replace(cover=cover)
+
+        def pose(state: _State) -> Batch:
+            return pose_block(source, state.cover, plan.size, rows, d)
+
+        return Job(lambda state: state.cover.goes_on, pose, settle)
 
     def comparing() -> Job:
         return _comparing(this, found, proposal, spare, (audited, d, probes))
 
+    def cover_all(state: _State) -> _State:
+        """Where blocks are huge, the cone first grows on a few rows from all over the table."""
+        if rows > _FIRST_ROWS:
+            doubts = jnp.full_like(state.cover.doubts, jnp.inf)
+            first = state._replace(cover=state.cover._replace(doubts=doubts[:1]))
+            grown = in_turn(solve, [covering(Table(_spread(table)), _FIRST_ROWS)], first).cover
+            state = state._replace(
+                cover=grown._replace(doubts=doubts, holds=NO, goes_on=grown.holds)
+            )
+        return in_turn(solve, [covering(table, rows)], state)
+
     cover = start_cover(table, *proposal[:3], exact, rows, plan.tolerance)
     state = _State(cover, Comparison(answer, ZERO + compare.CONE))
     if shares_solvers():
-        state = in_turn(solve, [covering, comparing()], state)
+        state = in_turn(solve, [covering(table, rows), comparing()], state)
     else:  # the audit is then drawn only if it is needed
-        state = in_turn(solve, [covering], state)
+        state = when(cover.goes_on, cover_all, state)
         state = when(~state.cover.holds, lambda s: in_turn(solve, [comparing()], s), state)
     return _conclude(state)
 
@@ -101,11 +116,9 @@ def _comparing(
     spa = compare.picks_of_spa(audit, plan.k, plan.slots) if plan.max_rounds else blanks(plan.slots)
     competes, settled = _competes(sketch.noisy, found.settled, proposal.of_library)
     line = agree(compare.line_up(found.sets, settled, spa, competes, this.scale))
-    settings = (
-        plan.samples,
-        plan.tolerance,
-        plan.max_rounds > 0 and (not plan.sees_all or Y is not None),
-    )
+    # If the sample is all of X, only a library's anchors can gain from another pass.
+    may_return = plan.max_rounds > 0 and (not plan.sees_all or proposal.of_library)
+    settings = may_return, plan.samples, plan.tolerance
 
     def pose(state: _State) -> Batch:
         sets = state.cover.anchors, line.rivals, spare
@@ -141,6 +154,10 @@ def own_proposal(table: Table, found: Repaired, slots: int, beyond: int) -> Prop
     anchors = jnp.pad(found.sets[0], (0, slots + SPARE - found.sets.shape[1]), constant_values=-1)
     vertices = jnp.pad(table.take(anchors), ((0, 0), (beyond, 0)))
     return Proposal(anchors, vertices, found.bounds, found.covered, jnp.asarray(False))
+
+
+def _spread(table: Table) -> Array:
+    return table.take(arange(_FIRST_ROWS) * (len(table.values) * table.split.shards // _FIRST_ROWS))
 
 
 @stage()

@@ -17,7 +17,7 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.linalg.products import arange, count, nonzero
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, blanks, choose, pick
+from qimch_jax.runtime.loops import NO, ZERO, blanks, choose, pick
 from qimch_jax.runtime.staging import stage
 
 # Directions within this factor of the weakest go together. Those of white noise differ by less.
@@ -72,16 +72,19 @@ def advance(
 
     `energies` are those of some rows in each lane of the table.
     """
-    before, settings = last._replace(findings=None), (plan.tolerance, plan.max_rounds > 0)  # type: ignore[arg-type]
+    before, settings = (last.best, last.k, last.spare), (plan.tolerance, plan.max_rounds > 0)
+    # In other columns, a direction may show that these did not.
+    earlier_rank = ZERO - 1 if plan.runs else last.findings.sketch.rank
     best, k, spare, narrowed = agree(
-        _decide(before, new, findings.sketch, hints, energies, *settings)
+        _decide(before, earlier_rank, new, findings.sketch, hints, energies, *settings)
     )
     return Progress(best, pick(narrowed, last.findings, findings), k, spare, hints)
 
 
 @stage("tolerance", "repairs")
 def _decide(
-    last: Progress,
+    before: tuple[Answer, Array, Array],
+    earlier_rank: Array,
     new: Answer,
     sketch: Sketch,
     hints: Hints | None,
@@ -90,12 +93,14 @@ def _decide(
     repairs: bool,
 ) -> tuple[Answer, Array, Array, Array]:
     """The best answer, the next pass's k and spare anchors, and whether this one had fewer."""
-    # Passes go on while they help. Without noise, a row off the span is a missing anchor.
-    helped, persists = new.loss <= last.best.loss, (sketch.rank < last.k) & ~sketch.noisy
+    last, k, spare = before
+    # Passes go on while they help; and without noise, while suspects add directions to the span.
+    helped, grew = new.loss <= last.loss, (sketch.rank > earlier_rank) | (last.passes == 0)
+    persists = grew & (sketch.rank < k) & ~sketch.noisy
     if hints is not None:
         persists = jnp.where(hints.separate, hints.promising, persists)
-    unfinished = new.unfinished & ((helped & ~same_set(new.anchors, last.best.anchors)) | persists)
-    best = choose(helped, new, last.best)
+    unfinished = new.unfinished & ((helped & ~same_set(new.anchors, last.anchors)) | persists)
+    best = choose(helped, new, last)
 
     strongest = jnp.max(sketch.whitening)  # that of the weakest direction
     fewer = count((sketch.whitening > 0) & (_ALIKE * sketch.whitening < strongest))
@@ -106,7 +111,7 @@ def _decide(
     best = best._replace(
         nonfinite=new.nonfinite,
         suspects=new.suspects,
-        passes=last.best.passes + 1,
+        passes=last.passes + 1,
         unfinished=(unfinished | narrows) & ~new.nonfinite,
     )
-    return best, *choose(narrows, (fewer, best.anchors), (last.k, last.spare)), last.spare[0] >= 0
+    return best, *choose(narrows, (fewer, best.anchors), (k, spare)), spare[0] >= 0

@@ -1,6 +1,5 @@
 """Steps 4 and 5 of a pass: conquer, verify and repair, in one loop over both geometries."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, choose, constant, repeat, unless, when
+from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, choose, constant, repeat, when
 from qimch_jax.runtime.staging import stage
 
 # A swap earns another round if it adds a larger share of volume than noise could, but that share is
@@ -64,11 +63,11 @@ def conquer_and_repair(
     def one_round(last: _Round) -> _Round:
         numbers, rows = gather(table, sketch, last.anchors, last.leaders, winners, sample)
 
-        def new_geometry(_: Geometry) -> Geometry:
-            signed = partial(with_positive_w, rows, sketch)
-            return unless(last.affine, signed, partial(affine_geometry, rows, sketch, len(sample)))
+        def new_geometry(geometry: Geometry) -> Geometry:
+            geometry = when(signed, lambda _: with_positive_w(rows, sketch), geometry)
+            return when(last.affine, lambda _: affine_geometry(rows, sketch, len(sample)), geometry)
 
-        needed = _needs_geometry(rows, sketch, last.affine, last.number)
+        needed, signed = _needs_geometry(rows, sketch, last.affine, last.number)
         geometry = agree(when(needed, new_geometry, last.geometry))
         anchors, inverse, volume = agree(
             conquer(numbers, rows, geometry, sketch.rank, last.resume, len(sample), repairs)
@@ -95,9 +94,12 @@ def conquer_and_repair(
 
 
 @stage()
-def _needs_geometry(rows: Array, sketch: Sketch, affine: Array, number: Array) -> Array:
-    """At the start of the affine one's turn; or if signed rows point away from the mean."""
-    return jnp.where(affine, number == 0, needs_other_w(rows, sketch))
+def _needs_geometry(
+    rows: Array, sketch: Sketch, affine: Array, number: Array
+) -> tuple[Array, Array]:
+    """Whether a new one is due; and whether that is because signed rows point away from w."""
+    signed = ~affine & needs_other_w(rows, sketch)
+    return signed | (affine & (number == 0)), signed
 
 
 @stage()

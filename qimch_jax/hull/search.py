@@ -96,7 +96,7 @@ def _pass(
     sample = spread_rows(X, random.sample[: plan.samples])
     if library is not None:
         sample = widen(X, library, sample, plan, random)
-    if not plan.sees_all:
+    if plan.samples < X.shape[0]:
         sample = put_rows(sample, best.suspects, own_rows(last))
     embedding, sketch, runs = sketch_rows(X, sample, best, plan, random)
 

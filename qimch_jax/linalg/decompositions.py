@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.linalg.products import PRECISION, dot, epsilon, inner
+from qimch_jax.linalg.products import PRECISION, dot, epsilon, eye, inner
 from qimch_jax.runtime.backend import tuning
 
 _LEAST_SPREAD = 200_000  # operations; jaxlib does a smaller batch on the calling thread
+_SMALL_MASK = 4096  # entries
 _DIRECT, _ITERATIVE = 2, 32  # costs of a QR or a triangle, and of an SVD or eigenvalues
 
 
@@ -54,9 +55,12 @@ def qr_triangle(matrix: Array) -> Array:
     return _upper(packed.mT[..., : min(matrix.shape[-2:]), :])
 
 
-def _upper(matrix: Array) -> Array:
-    """`jnp.triu`, with a mask that needs no kernel."""
-    below = np.tri(matrix.shape[-2], matrix.shape[-1], k=-1, dtype=bool)
+def _upper(matrix: Array, diagonal: int = 0) -> Array:
+    """`jnp.triu`. A small mask is a constant, which needs no kernel."""
+    rows, columns = matrix.shape[-2:]
+    if rows * columns > _SMALL_MASK:
+        return jnp.triu(matrix, diagonal)
+    below = np.tri(rows, columns, diagonal - 1, bool)
     return jnp.where(np.broadcast_to(below, matrix.shape), 0, matrix)
 
 
@@ -67,8 +71,8 @@ def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
     """
     packed, factors = _unbatched(partial(jnp.linalg.qr, mode="raw"), matrix, cost=_DIRECT)
     size = min(matrix.shape)
-    below = np.tri(size, len(matrix), dtype=bool)
-    normals = jnp.where(below, np.eye(size, len(matrix), dtype=matrix.dtype), packed[:size])
+    ones = jnp.pad(eye(size, matrix.dtype), ((0, 0), (0, len(matrix) - size)))
+    normals = _upper(packed[:size], 1) + ones
 
     def times(vector: Array) -> Array:
         # Each reflector takes off a multiple of its normal, given those that the later ones took.

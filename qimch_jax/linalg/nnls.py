@@ -114,15 +114,21 @@ def nnls(
     )
 
 
-@stage("enough", heavy=True, sweeps=16)
+@stage("enough", "balance", heavy=True, sweeps=16)
 def unit_nnls(
-    rays: Array, targets: Array, allowed: Array | None, enough: float, slack: Array | None = None
+    rays: Array,
+    targets: Array,
+    allowed: Array | None,
+    enough: float,
+    slack: Array | None = None,
+    balance: bool = True,
 ) -> Array:
     """The weights of `nnls`, for finite `rays` and `targets` of length about 1 or zero.
 
-    They may be those of a point within each target's `slack` of it.
+    They may be those of a point within each target's `slack` of it. To `balance` the rays takes
+    a second SVD, which few targets do not repay.
     """
-    spectrum, steps = spectrum_of(rays, balance=True), _STEPS_PER_BYTE * rays.dtype.itemsize
+    spectrum, steps = spectrum_of(rays, balance), _STEPS_PER_BYTE * rays.dtype.itemsize
 
     def fit(targets: Array, allowed: Array | None, slack: Array | None) -> Array:
         problem = Problem(rays, targets, allowed, None)

@@ -25,11 +25,15 @@ from qimch_jax.linalg.products import (
     nonzero,
     squares,
 )
-from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop, while_loop
+from qimch_jax.runtime.loops import iterate
 
 _RELAXATION = 1.8
 _ROUND = 16  # steps between two tests
+# For each direction of dependent rays. They clear only the targets that are `enough` inside the
+# cone, but shorten the finish of the others.
+_DEPENDENT_STEPS = 64
+_SMALL = 2**17  # weights, for which an accelerator takes spare rounds sooner than it tests
 _STRAGGLERS = 1 / 64  # the share of targets that costs less to finish than a round for all
 # Weights pass if they are optimal for a target that is this many rounding units of its length away,
 # plus so many of its residual's. That raises a squared residual by less than one unit.
@@ -183,7 +187,8 @@ def split(
     none = jnp.zeros(len(problem.targets), bool)
     state = _State(point, slopes, jnp.ones((), targets.dtype), none, jnp.int32(0))
     if tested:
-        state = while_loop(goes_on, round_, state)
+        loop = iterate if point.size <= _SMALL else while_loop
+        state = loop(goes_on, round_, state)
     else:
         state = state._replace(point=advance(state, steps)[0])
     return (weights_at(state.point) * gains).T, state.passed
@@ -234,7 +239,7 @@ def _shared_gram(problem: Problem, spectrum: Spectrum) -> _Gram:
         resolvent,
         energy,
         resolved,
-        tuning().dependent_steps * rank,
+        _DEPENDENT_STEPS * rank,
     )
 
 

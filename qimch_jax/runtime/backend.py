@@ -24,9 +24,6 @@ class Tuning:
     """Projected rows that one step of a sweep holds."""
     nnls_entries: int
     """Weights that one chunk of non-negative least squares holds."""
-    dependent_steps: int
-    """Its steps of splitting for each direction of a dependent basis. They clear only the rows that
-    the certificate needs no optimum for, but shorten the finish of the others."""
     finish_rows: int
     """The most rows that its exact finish takes at once. All wait for the slowest."""
     finish_entries: int
@@ -64,7 +61,6 @@ _CPU = Tuning(
     chunk_entries=2**20,
     sweep_rows=2**15,
     nnls_entries=2**14,
-    dependent_steps=64,
     finish_rows=8,
     finish_entries=2**12,
     gram_entries=2**21,
@@ -83,7 +79,6 @@ _ACCELERATOR = Tuning(
     chunk_entries=2**26,
     sweep_rows=2**20,
     nnls_entries=2**24,
-    dependent_steps=4,
     finish_rows=2**17,
     finish_entries=2**24,
     gram_entries=2**24,

@@ -25,7 +25,7 @@ from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.subset import subset
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, blanks, when
+from qimch_jax.runtime.loops import NO, blanks, unless, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import put_rows, spread_rows
@@ -116,10 +116,14 @@ def propose(
         proposal = own._replace(anchors=anchors, of_library=selected.separate)
         if runs is not None:
             return proposal, selected
-        vertices, w = agree(_vertices(Y.take(anchors), embedding, sketch, found.cone.w))
-        bounds = bound_distances(this.table, vertices, w, sketch.size)
-        covered = _all_within(bounds, plan.tolerance, X.split)
-        return proposal._replace(vertices=vertices, bounds=bounds, covered=covered), selected
+
+        def with_bounds(proposal: Proposal) -> Proposal:
+            vertices, w = agree(_vertices(Y.take(anchors), embedding, sketch, found.cone.w))
+            bounds = bound_distances(this.table, vertices, w, sketch.size)
+            covered = _all_within(bounds, plan.tolerance, X.split)
+            return proposal._replace(vertices=vertices, bounds=bounds, covered=covered)
+
+        return unless(sketch.noisy, lambda: with_bounds(proposal), lambda: proposal), selected
 
     none = Selected(NO, blanks(slots), blanks(slots), NO, NO, NO)
     return when(library.separate, from_library, (own, none))

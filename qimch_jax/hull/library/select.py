@@ -41,8 +41,10 @@ def select(
     starts, close = first_starts(problem, basis, sketch, k, tolerance)
 
     def next_start(state: _Search) -> tuple[Goal, Array]:
-        """Each start is scored as it is, since it may have more rows than rank, then improved."""
-        start, cone_weight, improves = _next_start(state, starts, previous, close, words)
+        """Without noise a start may be a cover of more rows than rank, so it is scored first."""
+        start, cone_weight, improves = _next_start(
+            state, starts, previous, close, words, sketch.noisy
+        )
         improve = partial(exchange, problem, cone_weight=cone_weight, tolerance=tolerance)
         return _as_trial(problem.denoised, when(improves, improve, start))
 
@@ -67,7 +69,7 @@ def select(
 
 @stage()
 def _next_start(
-    state: _Search, starts: Array, previous: Array, close: Array, words: Array
+    state: _Search, starts: Array, previous: Array, close: Array, words: Array, noisy: Array
 ) -> tuple[Array, Array, Array]:
     """First the span alone is fitted, then the cone from there, then the other starts."""
     turn, improves = state.steps >> 1, state.steps & 1 == 1
@@ -78,7 +80,7 @@ def _next_start(
     queue = jnp.where(resumes, previous, starts[0]), leading, *starts, random
     picks = lax.select_n(jnp.minimum(turn, len(queue) - 1), *queue)
     picks = jnp.where(improves, state.picks[:-1], without_repeats(picks))
-    return picks, ((turn > 0) | resumes).astype(close.dtype), improves
+    return picks, ((turn > 0) | resumes).astype(close.dtype), improves | noisy
 
 
 @stage()
@@ -96,7 +98,7 @@ def _keep_better(
     _: tuple[Goal, Array],
     scored: tuple[Selection, Array],
 ) -> _Search:
-    new, steps = scored[0], state.steps + 1
+    new, steps = scored[0], state.steps + 1 + sketch.noisy.astype(jnp.int32)
     leader = choose(new.covered | (new.loss < state.best.loss), new, state.best)
     ends = leader.covered | (steps >= 2 * (starts + 2 + jnp.where(sketch.noisy, 0, RESTARTS)))
     polishes = ends & _improvable(leader, sketch)

@@ -99,7 +99,7 @@ def pose_audit(
     )
 
 
-@stage("samples", "tolerance", "may_return")
+@stage("samples", "tolerance")
 def judge(
     state: Comparison,
     audit: Audit,
@@ -108,9 +108,9 @@ def judge(
     misfit: Misfit,
     sketch: Sketch,
     of_library: Array,
+    may_return: Array | bool,
     samples: int,
     tolerance: float,
-    may_return: bool,
 ) -> Comparison:
     """Keep the anchors of `batch` if their loss is the least so far, and turn to the next.
 
@@ -128,14 +128,17 @@ def judge(
         misfit=jnp.sqrt(share),
         loss=share + largest(off_cone * audit.weights**2) / samples,
     )
-    if may_return:
-        # The rows that a library's anchors miss need not be off their span.
-        scores = jnp.where(of_library, off_cone, off_span) * audit.weights**2
-        wanted = len(last.suspects)
-        scores, places = lax.top_k(jnp.pad(scores, (0, max(wanted - len(scores), 0))), wanted)
-        enough = jnp.maximum(_OUTWEIGHS * sketch.weakest, tolerance / PROBE_MARGIN)
-        suspects = jnp.where(scores > 0, audit.numbers[places], -1)
-        new = new._replace(suspects=suspects, unfinished=jnp.max(scores) > enough**2)
+    # The rows that a library's anchors miss need not be off their span.
+    scores, wanted = (
+        jnp.where(of_library, off_cone, off_span) * audit.weights**2,
+        len(last.suspects),
+    )
+    scores, places = lax.top_k(jnp.pad(scores, (0, max(wanted - len(scores), 0))), wanted)
+    enough = jnp.maximum(_OUTWEIGHS * sketch.weakest, tolerance / PROBE_MARGIN)
+    new = new._replace(
+        suspects=jnp.where(may_return & (scores > 0), audit.numbers[places], -1),
+        unfinished=may_return & (jnp.max(scores) > enough**2),
+    )
     again = state.turn == AGAIN
     wins = (state.turn == CONE) | ((new.loss < last.loss) & ~again)
     best = choose(wins, new, last)._replace(

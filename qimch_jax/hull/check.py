@@ -92,7 +92,8 @@ def check(
         if rows > _FIRST_ROWS:
             doubts = jnp.full_like(state.cover.doubts, jnp.inf)
             first = state._replace(cover=state.cover._replace(doubts=doubts[:1]))
-            grown = in_turn(solve, [covering(Table(_spread(table)), _FIRST_ROWS)], first).cover
+            job = covering(Table(_spread(table)), _FIRST_ROWS)
+            grown = in_turn(partial(solve, svds=0), [job], first).cover
             state = state._replace(
                 cover=grown._replace(doubts=doubts, holds=NO, goes_on=grown.holds)
             )

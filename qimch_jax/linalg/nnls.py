@@ -114,26 +114,28 @@ def nnls(
     )
 
 
-@stage("enough", "balance", heavy=True, sweeps=16)
+@stage("enough", "svds", heavy=True, sweeps=16)
 def unit_nnls(
     rays: Array,
     targets: Array,
     allowed: Array | None,
     enough: float,
     slack: Array | None = None,
-    balance: bool = True,
+    svds: int = 2,
 ) -> Array:
     """The weights of `nnls`, for finite `rays` and `targets` of length about 1 or zero.
 
-    They may be those of a point within each target's `slack` of it. To `balance` the rays takes
-    a second SVD, which few targets do not repay.
+    They may be those of a point within each target's `slack` of it. Of the two `svds`, the second
+    balances the rays, which few targets do not repay. With none, the finish does all the work.
     """
-    spectrum, steps = spectrum_of(rays, balance), _STEPS_PER_BYTE * rays.dtype.itemsize
+    spectrum = spectrum_of(rays, balance=svds > 1) if svds else None
+    steps = _STEPS_PER_BYTE * rays.dtype.itemsize if svds else 0
 
-    def fit(targets: Array, allowed: Array | None, slack: Array | None) -> Array:
+    def fit(targets: Array, allowed: Array | None, slack: Array) -> Array:
         problem = Problem(rays, targets, allowed, None)
         return _solve(problem, spectrum, None, False, enough, steps, True, slack)[0]
 
+    slack = jnp.zeros_like(targets[:, 0]) if slack is None else slack
     return map_chunks(fit, _chunk_rows(len(rays)), targets, allowed, slack)
 
 
@@ -167,8 +169,7 @@ def _solve(
     weights = jnp.zeros((rows, k), problem.rays.dtype) if start is None else start
     passed = jnp.zeros(rows, bool)
     if steps:
-        options = sum_to_one, enough, steps, exact, 0.0 if slack is None else slack
-        weights, passed = split(problem, spectrum, start, *options)
+        weights, passed = split(problem, spectrum, start, sum_to_one, enough, steps, exact, slack)
     if exact:
         weights, passed = _finish_rest(problem, weights, passed, sum_to_one, enough)
     return weights, passed

@@ -33,7 +33,6 @@ _ROUND = 16  # steps between two tests
 # For each direction of dependent rays. They clear only the targets that are `enough` inside the
 # cone, but shorten the finish of the others.
 _DEPENDENT_STEPS = 64
-_SMALL = 2**17  # weights, for which an accelerator takes spare rounds sooner than it tests
 _STRAGGLERS = 1 / 64  # the share of targets that costs less to finish than a round for all
 # Weights pass if they are optimal for a target that is this many rounding units of its length away,
 # plus so many of its residual's. That raises a squared residual by less than one unit.
@@ -118,14 +117,15 @@ def split(
     enough: float,
     steps: int,
     tested: bool,
-    slack: Array | float = 0.0,
+    slack: Array | None = None,
 ) -> tuple[Array, Array]:
     """Weights, (b, k), after at most `steps`; and if they are `tested`, which are optimal.
 
     Dependent rays have no one optimum, so only a residual below `enough` passes there. With
     `sum_to_one`, the last column of rays and targets must be one. `spectrum` is that of the rays,
     or None if the problem has scales. Weights also pass if they are optimal for a target that is
-    within `slack` of theirs.
+    within `slack` of theirs. That is for the search, whose few batches cost an accelerator less in
+    spare rounds than in tests.
     """
     targets, eps = problem.targets.T, epsilon(problem.rays)
     gram = _own_grams(problem) if spectrum is None else _shared_gram(problem, spectrum)
@@ -167,7 +167,8 @@ def split(
         error = slopes + penalty * (clip(point) - point)
         if sum_to_one:  # the sum has a multiplier too
             error -= gains * (gram.energy(error, gains) / gram.energy(gains, gains))[None, :]
-        bound = eps * (_OF_TARGET * length + _OF_RESIDUAL * distance) + slack
+        bound = eps * (_OF_TARGET * length + _OF_RESIDUAL * distance)
+        bound += 0 if slack is None else slack
         passed = (gram.resolved & (gram.energy(error, error) <= bound**2)) | (distance <= enough)
         if sum_to_one:
             passed &= _total(clip(point)) > 0
@@ -187,7 +188,7 @@ def split(
     none = jnp.zeros(len(problem.targets), bool)
     state = _State(point, slopes, jnp.ones((), targets.dtype), none, jnp.int32(0))
     if tested:
-        loop = iterate if point.size <= _SMALL else while_loop
+        loop = while_loop if slack is None else iterate
         state = loop(goes_on, round_, state)
     else:
         state = state._replace(point=advance(state, steps)[0])

@@ -78,7 +78,7 @@ def score(
     rays = rows_of(candidates, picks)
     basis, coordinates = span_of(rays)
     inside = inner(goal.directions, basis)
-    weights = unit_nnls(coordinates, inside, None, 0.0, balance=False)
+    weights = unit_nnls(coordinates, inside, None, 0.0, svds=1)
     within = jnp.sqrt(squares(inside - dot(weights, coordinates)))
     outside = jnp.maximum(goal.lengths * within - goal.margin, 0)
     residuals = goal.directions - dot(weights, rays)

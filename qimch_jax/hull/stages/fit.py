@@ -43,13 +43,13 @@ def lay_out(coordinates: Array, probes: Array, rows: int, d: int, q: int) -> Arr
     return jnp.hstack([jnp.pad(a, ((0, rows - len(a)), (0, n - a.shape[1]))) for a, n in parts])
 
 
-@stage("d", "tolerance", heavy=True, sweeps=16)
-def fit(batch: Batch, d: int, tolerance: float) -> Misfit:
-    """Non-negative least squares in the first `d` columns."""
+@stage("d", "tolerance", "svds", heavy=True, sweeps=16)
+def fit(batch: Batch, d: int, tolerance: float, svds: int = 2) -> Misfit:
+    """Non-negative least squares in the first `d` columns; `svds` is as in `unit_nnls`."""
     _, rays, rows = batch
     others = arange(len(rows))[:, None] != arange(len(rays))[None, :]
     slack = _SLACK * PROBE_MARGIN * jnp.max(jnp.abs(rows[:, d:]), axis=1)
-    weights = unit_nnls(rays[:, :d], rows[:, :d], others, NEGLIGIBLE * tolerance, slack)
+    weights = unit_nnls(rays[:, :d], rows[:, :d], others, NEGLIGIBLE * tolerance, slack, svds)
     errors = rows - dot(weights, rays)
     fitted = (np.arange(rows.shape[1]) < d)[None, :]
     margins = np.where(fitted, 1, PROBE_MARGIN).astype(rows.dtype)

@@ -88,7 +88,12 @@ def check(
         return _comparing(this, found, proposal, spare, (audited, d, probes))
 
     def cover_all(state: _State) -> _State:
-        """Where blocks are huge, the cone first grows on a few rows from all over the table."""
+        """Where blocks are huge, the cone first grows on a few rows from all over the table.
+
+        On the device that has such blocks, the finish alone is the quickest for so few.
+        """
+        if tuning().cover_rows > _FIRST_ROWS >= rows:
+            return in_turn(partial(solve, svds=0), [covering(table, rows)], state)
         if rows > _FIRST_ROWS:
             doubts = jnp.full_like(state.cover.doubts, jnp.inf)
             first = state._replace(cover=state.cover._replace(doubts=doubts[:1]))

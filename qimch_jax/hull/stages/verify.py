@@ -1,8 +1,10 @@
 """Verify anchors on all projected rows: which are outside their cone, and which would do better."""
 
+from functools import partial
 from typing import NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +13,7 @@ from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import dot, eye, inner, squares
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.matrix.table import Table, top_of_each, top_rows
+from qimch_jax.matrix.table import Table, top_of_each
 from qimch_jax.runtime.staging import stage
 
 PROBE_MARGIN = 4
@@ -23,8 +25,8 @@ class Sweep(NamedTuple):
 
     outside: Array  # a bound on its distance from their cone
     along: Array  # its product with w
-    weight: Array  # the largest magnitude among its weights
-    slot: Array  # whose that is
+    extremes: Array  # (2, n): its highest weight and minus its lowest, if those are positive
+    slots: Array  # (2, n), whose they are
 
 
 @stage(heavy=True)
@@ -35,7 +37,7 @@ def verify(
 
     Returns:
         gain: the largest coordinate. Swapping its row in would multiply the volume by that.
-        leaders: (2r,); the best row to replace each anchor, and the rows farthest outside.
+        leaders: (2r,); for each anchor, the rows with the highest and the lowest coordinate.
         bounds: for each row, a bound on its distance from the cone, as a share of its length. It
             means nothing in the affine geometry.
     """
@@ -45,10 +47,11 @@ def verify(
     vertices = rows * jnp.where(anchors >= 0, geometry.scale(dot(rows, w)), 0)[:, None]
     duals = inner(inverse, geometry.linear) * sketch.whitening[None, :]
     swept = sweep(table, vertices, duals, w, dot(inverse, geometry.shift))
-    scales = geometry.scale(swept.along)
-    gains, rivals = top_of_each(swept.weight * scales, swept.slot, size, table.split)
-    outliers = top_rows(swept.outside * scales, size, table.split)
-    return table.split.max(gains), jnp.concatenate([rivals, outliers]), _bounds(swept, w)
+    scores = swept.extremes * geometry.scale(swept.along)[None, :]
+    tops, leaders = jax.vmap(partial(top_of_each, count=size, split=table.split))(
+        scores, swept.slots
+    )
+    return table.split.max(tops), leaders.ravel(), _bounds(swept, w)
 
 
 @stage("size", heavy=True)
@@ -94,18 +97,24 @@ def sweep(table: Table, vertices: Array, duals: Array, w: Array, shifts: Array |
     bits, places = np.dtype(f"i{w.dtype.itemsize}"), (1 << (len(forms) - 1).bit_length()) - 1
     is_weight = (np.arange(len(forms)) < slots).astype(w.dtype)[None, :]
 
-    def measure(rows: Array) -> tuple[Array, Array, Array]:
+    def with_place(weights: Array) -> Array:
+        integers = lax.bitcast_convert_type(jnp.maximum(weights * is_weight, 0), bits)
+        return wide((integers & ~places) | lax.iota(bits, len(forms))[None, :])
+
+    def measure(rows: Array) -> tuple[Array, ...]:
         products = inner(rows, forms)
         products += shifts * jnp.sign(jnp.abs(products))
         errors = (jnp.abs(products) - is_weight * products) * (costs * (1 - is_weight / 2))
-        weights = lax.bitcast_convert_type(jnp.abs(products) * is_weight, bits)
-        weights = (weights & ~places) | lax.iota(bits, len(forms))[None, :]
-        terms = wide(errors) + wide(jnp.abs(rows) * missed), wide(rows * w[None, :]), wide(weights)
+        sums = wide(errors) + wide(jnp.abs(rows) * missed), wide(rows * w[None, :])
+        terms = *sums, with_place(products), with_place(-products)
         return lax.reduce(terms, tuple(np.zeros((), a.dtype) for a in terms), _combine, (1,))
 
-    outside, along, weights = table.map_rows(measure)
-    weight = lax.bitcast_convert_type(weights & ~places, w.dtype)
-    return Sweep(outside, along, weight, jnp.minimum(weights & places, slots - 1).astype(jnp.int32))
+    outside, along, *both = table.map_rows(measure)
+    packed = jnp.stack(both)
+    extremes = lax.bitcast_convert_type(packed & ~places, w.dtype)
+    return Sweep(
+        outside, along, extremes, jnp.minimum(packed & places, slots - 1).astype(jnp.int32)
+    )
 
 
 def _bounds(swept: Sweep, w: Array) -> Array:
@@ -115,4 +124,4 @@ def _bounds(swept: Sweep, w: Array) -> Array:
 
 
 def _combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return a[0] + b[0], a[1] + b[1], lax.max(a[2], b[2])
+    return a[0] + b[0], a[1] + b[1], lax.max(a[2], b[2]), lax.max(a[3], b[3])

@@ -71,7 +71,8 @@ def nnls(
         sum_to_one: whether each row's weights must sum to one.
         enough: a share of a row's length at which its residual may stop short of the optimum.
             Unless it does, the basis rows that get weight are independent.
-        steps: the most steps of splitting.
+        steps: the most steps of splitting. With none, there is no factorisation of the whole basis,
+            which pays if there is only one row.
         exact: whether to test and finish. If not, it takes just those `steps` and compiles to a
             far smaller program, and no row counts as converged.
     """

@@ -75,6 +75,21 @@ def distances(X: Any, basis: Any) -> np.ndarray:
     return np.array([nnls(rays, x)[1] for x in np.asarray(X, np.float64)])
 
 
+def hull_distances(X: Any, vertices: Any) -> np.ndarray:
+    """Each row's distance from the convex hull of `vertices`.
+
+    Seen from the row and lifted to height 1, the ray through the nearest point is the nearest to
+    the vertical. A heavy row for the sum would instead hide an early stop from `nnls`'s check.
+    """
+
+    def distance(offsets: np.ndarray) -> float:
+        lifted = np.c_[offsets / (np.abs(offsets).max() or 1), np.ones(len(offsets))].T
+        weights = nnls(lifted, np.eye(len(lifted))[-1])[0]
+        return float(np.linalg.norm(weights @ offsets) / weights.sum())
+
+    return np.array([distance(vertices - x) for x in np.asarray(X, np.float64)])
+
+
 def residual(X: Any, basis: Any) -> float:
     return np.linalg.norm(distances(X, basis)) / np.linalg.norm(np.asarray(X, np.float64))
 

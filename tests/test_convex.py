@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.spatial
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, N, found, nnls, noisy, plant, polygon
+from benchmarks.problems import K, M, N, found, hull_distances, noisy, plant, polygon
 from qimch_jax import Status
 from qimch_jax.sklearn import AnchorNMF
 
@@ -18,12 +18,6 @@ SEEDS = range(4)
 
 def solve(seed, X, Y=None, k=K, **options):
     return qimch.solve(jax.random.key(seed), X, Y, k, sum_to_one=True, **options)
-
-
-def hull_distances(X, vertices):
-    """By SciPy, with a heavy row for the constraint."""
-    lifted = np.c_[vertices, np.full(len(vertices), 1e5)].T
-    return np.array([nnls(lifted, np.r_[x, 1e5])[1] for x in X])
 
 
 VERTICES = {

@@ -10,7 +10,16 @@ import pytest
 from jax.test_util import check_grads
 
 import qimch_jax as qimch
-from benchmarks.problems import K, M, conditioned, distances, nnls, noisy, plant, scaled
+from benchmarks.problems import (
+    K,
+    M,
+    conditioned,
+    distances,
+    hull_distances,
+    noisy,
+    plant,
+    scaled,
+)
 
 BASES = {
     "plain": lambda rng: rng.random((12, M)),
@@ -59,8 +68,7 @@ def test_sum_to_one(case):
     F = np.asarray(qimch.weights(X, basis, sum_to_one=True))
     assert (F >= 0).all()
     np.testing.assert_allclose(F.sum(axis=1), 1, atol=1e-5)
-    heavy = np.vstack([basis.T, np.full(12, 1e5)])
-    best = np.array([nnls(heavy, np.r_[x, 1e5])[1] for x in X])
+    best = hull_distances(X, basis)
     np.testing.assert_allclose(np.linalg.norm(X - F @ basis, axis=1), best, rtol=1e-4, atol=1e-5)
 
 
@@ -140,8 +148,7 @@ def test_a_large_basis_of_smooth_spectra(columns, sum_to_one):
     F, converged = qimch.weights(X, basis, sum_to_one=sum_to_one, return_converged=True)
     F = np.asarray(F, float)
     assert converged.all() and (F >= 0).all() and (F > 0).sum(axis=1).max() > 32
-    heavy = np.vstack([basis.T, np.full(100, 1e5 * sum_to_one)])
-    best = [nnls(heavy, np.r_[x, 1e5 * sum_to_one])[1] for x in X[::5]]
+    best = (hull_distances if sum_to_one else distances)(X[::5], basis)
     missed = np.linalg.norm(X - F @ basis, axis=1)
     np.testing.assert_allclose(missed[::5], best, rtol=1e-4, atol=1e-5)
 

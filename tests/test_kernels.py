@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.problems import distances, spa
 from qimch_jax.linalg.decompositions import qr
-from qimch_jax.linalg.nnls import nnls, rough_nnls
+from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
 from qimch_jax.linalg.volume import maximize_volume, successive_projection
@@ -149,7 +149,9 @@ def test_rough_weights_on_subsets_are_near_scipy():
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     rows = (rng.normal(0.5, 0.5, (50, 6)) @ rays + 0.05 * rng.normal(size=(50, 12))).astype("f4")
     allowed = ~np.eye(6, dtype=bool)[:, None, :]
-    weights, residuals, _ = rough_nnls(jnp.asarray(rays, jnp.float32), rows[None], allowed)
+    weights, residuals, _ = nnls(
+        jnp.asarray(rays, jnp.float32), rows[None], allowed=allowed, effort=ROUGH
+    )
     assert (weights >= 0).all() and not np.where(allowed, 0, weights).any()
     for kept, left in zip(allowed[:, 0], residuals, strict=True):
         np.testing.assert_allclose(

@@ -17,7 +17,7 @@ from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange, make_
 from qimch_jax.factor.known import in_use, put_first
 from qimch_jax.factor.shift import as_points, mean_shift, pick
 from qimch_jax.hull.observed import is_inexact
-from qimch_jax.linalg.nnls import rough_nnls
+from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -238,7 +238,7 @@ def _still_explains(sample: _Sample, moves: _Moves) -> Array:
 
     def loss(basis: Array) -> Array:
         rays = inner(normalize(basis)[0], sample.principal.basis)
-        return jnp.sum(squares(rough_nnls(rays, rows).residuals)) + squares(off)
+        return jnp.sum(squares(nnls(rays, rows, effort=ROUGH).residuals)) + squares(off)
 
     before, after = lax.map(loss, jnp.stack([start, start + steps]))
     return after <= _MOST_LOSS * before + LEAST_GAIN * jnp.sum(rows * rows)

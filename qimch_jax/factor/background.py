@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import arange, dot, finite, nonzero, normalize
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.transform import Transform
@@ -51,7 +51,7 @@ def _subtract(basis: Array, which: Array, noise: Array, transform: Transform) ->
     def fit(row: Array, cost: Array) -> Array:
         def step(_: Array, amounts: Array) -> Array:
             roots = jnp.where(dot(amounts, rays) > row, 1, jnp.sqrt(jnp.minimum(cost, 1)))
-            return nnls(rays, row, scales=roots, start=amounts, steps=0).weights
+            return nnls(rays, row, scales=roots, start=amounts, effort=Effort(steps=0)).weights
 
         return fori_loop(0, _STEPS, step, jnp.zeros_like(own_lengths))
 

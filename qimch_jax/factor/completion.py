@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from qimch_jax.factor.known import are_present
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.nnls import nnls, rough_nnls
+from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -186,7 +186,9 @@ def _drop(
     slots = lax.top_k(-distances, min(_TRIED, len(kept)))[1]
     allowed = slots[:, None, None] != arange(len(rays))[None, None, :]
     judges = _judges(problem, anchors if in_x else anchors[:0])
-    losses = jnp.sum(squares(rough_nnls(rays, judges[None], allowed).residuals), axis=1)
+    losses = jnp.sum(
+        squares(nnls(rays, judges[None], allowed=allowed, effort=ROUGH).residuals), axis=1
+    )
     least_missed = slots[argmax(jnp.where(kept[slots], -losses, -jnp.inf))]
     leaver = jnp.where(jnp.any(spare), argmax(spare), least_missed)
     drops = jnp.any(spare) | (count(kept) > problem.wanted)

@@ -21,7 +21,7 @@ from qimch_jax.factor.shift import (
     pick,
     squared_distances,
 )
-from qimch_jax.linalg.nnls import rough_nnls
+from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.sketch import noise_edge
 from qimch_jax.matrix.split import Split
@@ -102,7 +102,7 @@ def _shift(pool: Pool, centers: Points) -> Points:
 def _begin(pool: Pool, anchors: Points, centers: Points) -> tuple[Array, Points, Array]:
     places = _stand_ins(pool.points, anchors, centers, pool.k)
     rays = centers.directions * pool.signal[None, :]
-    weights = rough_nnls(rays, _judges(pool)[0]).weights
+    weights = nnls(rays, _judges(pool)[0], effort=ROUGH).weights
     return places, centers, _silent(pool, places, centers, jnp.max(weights, axis=0))
 
 
@@ -181,7 +181,7 @@ def _put(points: Points, slot: Array | int, point: Points) -> Points:
 
 def _candidate(rows: Array, rays: Array, words: Array) -> Array:
     """Of some rows that `rays` miss by much, the one whose residual the most others share."""
-    residuals = rough_nnls(rays, rows).residuals
+    residuals = nnls(rays, rows, effort=ROUGH).residuals
     directions, misfits = normalize(residuals)
     sums = jnp.cumsum((misfits / nonzero(jnp.max(misfits))) ** 4)
     drawn = count(sums[None, :] < sums[-1] * uniform(words, sums.dtype)[:, None])
@@ -205,7 +205,7 @@ def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array,
     slots = _shortlist(rows, rays, centers.lengths > 0)
     left_out = jnp.append(slots, size - 1)
     allowed = left_out[:, None, None] != arange(size)[None, None, :]
-    weights, residuals, _ = rough_nnls(rays, rows[None], allowed)
+    weights, residuals, _ = nnls(rays, rows[None], allowed=allowed, effort=ROUGH)
     missed = squares(residuals)
     losses = jnp.sum(missed, axis=1)
     best = argmax(jnp.where(centers.lengths[slots] > 0, -losses[:-1], -jnp.inf))
@@ -225,7 +225,9 @@ def _is_vertex(centers: Points, slot: Array, lost: Array, k: Array) -> Array:
     old = (order < len(order) - 1) & (squares(rays) > 0)
     staying = old & (order != slot)
     allowed = jnp.stack([old, staying])[:, None, :]
-    off_old, off_staying = squares(rough_nnls(rays, rays[None, -1:], allowed).residuals)[:, 0]
+    off_old, off_staying = squares(
+        nnls(rays, rays[None, -1:], allowed=allowed, effort=ROUGH).residuals
+    )[:, 0]
     nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
     share = jnp.where(off_staying > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
     return off_old * centers.lengths[-1] ** 2 > share**2 * lost
@@ -236,7 +238,9 @@ def _shortlist(rows: Array, rays: Array, filled: Array) -> Array:
     slots = len(rays) - 1
     if slots <= _DROPS:
         return arange(slots)
-    weights = rough_nnls(rays, rows).weights
-    apart = squares(rough_nnls(rays, rays, ~jnp.eye(slots + 1, dtype=bool)).residuals)
+    weights = nnls(rays, rows, effort=ROUGH).weights
+    apart = squares(
+        nnls(rays, rays, allowed=~jnp.eye(slots + 1, dtype=bool), effort=ROUGH).residuals
+    )
     losses = dot(jnp.ones_like(rows[:, 0]), weights * weights) * apart
     return lax.top_k(jnp.where(filled, -losses, -jnp.inf)[:slots], _DROPS)[1]

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from qimch_jax.factor.weighing import Mixing, weigh
-from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
@@ -112,8 +112,7 @@ class Frobenius(NamedTuple):
             allowed=None if vertices is None else vertices[None, :],
             start=weights,
             sum_to_one=vertices is not None,
-            steps=_INNER_STEPS,
-            exact=False,
+            effort=ROUGH._replace(steps=_INNER_STEPS),
         )
         return hide(self.matrix.mask, fit.weights)
 

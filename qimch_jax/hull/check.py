@@ -93,12 +93,12 @@ def check(
         On the device that has such blocks, the finish alone is the quickest for so few.
         """
         if tuning().cover_rows > _FIRST_ROWS >= rows:
-            return in_turn(partial(solve, svds=0), [covering(table, rows)], state)
+            return in_turn(partial(solve, steps=0), [covering(table, rows)], state)
         if rows > _FIRST_ROWS:
             doubts = jnp.full_like(state.cover.doubts, jnp.inf)
             first = state._replace(cover=state.cover._replace(doubts=doubts[:1]))
             job = covering(Table(_spread(table)), _FIRST_ROWS)
-            grown = in_turn(partial(solve, svds=0), [job], first).cover
+            grown = in_turn(partial(solve, steps=0), [job], first).cover
             state = state._replace(
                 cover=grown._replace(doubts=doubts, holds=NO, goes_on=grown.holds)
             )

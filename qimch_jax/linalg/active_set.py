@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import qr_reflectors, solve_triangle
-from qimch_jax.linalg.products import arange, count, dot, epsilon, eye, nonzero, squares
+from qimch_jax.linalg.products import IN_BOUNDS, arange, count, dot, epsilon, eye, nonzero, squares
 from qimch_jax.runtime.loops import iterate
 
 # A ray nearer than this many rounding units to the span of those before it may not join them.
@@ -35,7 +35,7 @@ def finish(
     weights: Array,
     done: Array,
     enough: float,
-    limit: int | None = None,
+    limit: int | None,
 ) -> tuple[Array, Array]:
     """The w ≥ 0 that minimises ‖target − w @ rays‖ for each target, and whether it was reached.
 
@@ -84,7 +84,7 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
     highest, chosen = lax.top_k(seniority, size)
     used = highest > 0
     # Factored with them, the target leaves a residual that is orthogonal to them, however tiny.
-    both = jnp.vstack([rays.at[chosen].get(mode="promise_in_bounds"), target])
+    both = jnp.vstack([rays.at[chosen].get(**IN_BOUNDS), target])
     triangle, turn = qr_reflectors(both.T)
     spanned = jnp.pad(used, (0, len(triangle) - size))
     coordinates = jnp.where(spanned, triangle[:, -1], 0)
@@ -96,7 +96,7 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
     # A column of the inverse is as long as its ray is near the span of those before.
     clear = used & (squares(solved[:, :-1].T) < (_DEPENDENT * epsilon(rays)) ** -2)
     best = jnp.where(clear, jnp.nan_to_num(solved[:, -1]), jnp.nan)
-    best = jnp.full_like(seniority, jnp.nan).at[chosen].set(best, mode="promise_in_bounds")
+    best = jnp.full_like(seniority, jnp.nan).at[chosen].set(best, **IN_BOUNDS)
     return best, dot(rays, turn(left)), jnp.sqrt(squares(left))
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.nnls import unit_nnls
+from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import dot, epsilon, finite, inner, normalize, squares
 from qimch_jax.linalg.subspace import frame_of_long
 from qimch_jax.runtime.staging import stage
@@ -12,7 +12,7 @@ from qimch_jax.runtime.staging import stage
 def distances(directions: Array, anchors: Array) -> Array:
     """The squared distances of unit rows from the cone of the `anchors`."""
     basis, rays = span_of(anchors)
-    weights = unit_nnls(rays, inner(directions, basis), None, 0.0)
+    weights = nnls(rays, inner(directions, basis), unit=True).weights
     return squares(directions - dot(dot(weights, rays), basis))
 
 

@@ -5,7 +5,7 @@ them. An active-set method finishes those that fail the test, from the weights t
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from qimch_jax.linalg.active_set import finish
 from qimch_jax.linalg.products import (
+    IN_BOUNDS,
     arange,
     argmax,
     dot,
@@ -25,18 +26,35 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.reductions import largest
-from qimch_jax.linalg.splitting import Problem, Spectrum, spectrum_of, split
+from qimch_jax.linalg.splitting import Problem, spectrum_of, split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import while_loop
-from qimch_jax.runtime.loops import map_chunks
+from qimch_jax.runtime.loops import iterate, map_chunks
 from qimch_jax.runtime.staging import stage
 
-_ROUGH_STEPS = 40
-_STEPS_PER_BYTE = (
-    64  # of the type. By then the rays in use are mostly right, and the finish is short
-)
+# For each byte of the type. By then the rays in use are mostly right, and the finish is short.
+_STEPS_PER_BYTE = 64
 _LEAST_CHUNK = 256  # rows; with fewer, a product's time goes to reading its other factor
 _MOST_INVERTED = 128  # basis rows; beyond, the finish alone is faster than an inverse for each row
+
+
+class Effort(NamedTuple):
+    """How `nnls` divides its work. The defaults suit many rows, and give each its optimum."""
+
+    steps: int | None = None
+    """The most steps of splitting. With none it spares an SVD, which pays if rows are few."""
+    exact: bool = True
+    """Whether to test and finish. If not, the program is far smaller, and no row converges."""
+    balance: bool = True
+    """Whether to spend a second SVD on making the steps count."""
+    spare_rounds: bool = False
+    """Whether an accelerator should rather take needless steps than wait for each test."""
+    most: int | None = None
+    """A limit on the basis rows that the finish uses at a time, at which it may stop short."""
+
+
+ROUGH = Effort(steps=40, exact=False, balance=False)
+"""Stops where a residual is mostly right to a hundredth of its row."""
 
 
 class Fit(NamedTuple):
@@ -47,7 +65,7 @@ class Fit(NamedTuple):
     converged: Array  # (...,)
 
 
-@stage("sum_to_one", "steps", "exact", heavy=True, sweeps=16)
+@stage("sum_to_one", "unit", "effort", heavy=True, sweeps=16)
 def nnls(
     basis: Array,
     rows: Array,
@@ -55,125 +73,79 @@ def nnls(
     allowed: Array | None = None,
     scales: Array | None = None,
     start: Array | None = None,
+    slack: Array | None = None,
     sum_to_one: bool = False,
     enough: float = 0.0,
-    steps: int | None = None,
-    exact: bool = True,
+    unit: bool = False,
+    effort: Effort = Effort(),  # noqa: B008
 ) -> Fit:
     """For each row x, the w ≥ 0 that minimises ‖scales ∘ (x − w @ basis)‖.
 
     Args:
         basis: (k, m). Its rows may be in any units, dependent or zero.
-        rows: (..., m), in any units. The leading axes of the next three broadcast with these.
+        rows: (..., m), in any units. The leading axes of the next four broadcast with these.
         allowed: (..., k), the basis rows that each row may use.
         scales: (..., m), zero for an entry that does not count.
         start: (..., k), weights from which to begin.
+        slack: (..., 1). Weights may be those of a point this near the row, relative to its length.
         sum_to_one: whether each row's weights must sum to one.
         enough: a share of a row's length at which its residual may stop short of the optimum.
             Unless it does, the basis rows that get weight are independent.
-        steps: the most steps of splitting. With none, there is no factorisation of the whole basis,
-            which pays if there is only one row.
-        exact: whether to test and finish. If not, it takes just those `steps` and compiles to a
-            far smaller program, and no row counts as converged.
+        unit: whether this is a plain cone whose rays and rows are known to be finite, and of length
+            about 1 or zero. They are then taken as they are.
+        effort: how the work is divided.
     """
     k, m = basis.shape
+    steps = effort.steps
     if steps is None:
         steps = _STEPS_PER_BYTE * basis.dtype.itemsize
         steps *= scales is None or k <= min(m + sum_to_one, _MOST_INVERTED)
-    per_row = rows, allowed, scales, start
+    per_row = rows, allowed, scales, start, slack
     leading = jnp.broadcast_shapes(*(a.shape[:-1] for a in per_row if a is not None))
     flat = jax.tree.map(
         lambda a: jnp.broadcast_to(a, (*leading, a.shape[-1])).reshape(-1, a.shape[-1]), per_row
     )
     present = jnp.ones(k, bool) if allowed is None else jnp.any(allowed.reshape(-1, k), axis=0)
     rays, lengths, origin = _rays_of(basis, present, sum_to_one)
-    spectrum = spectrum_of(rays, balance=exact) if steps and scales is None else None
+    rays = basis if unit else rays
+    spectrum = spectrum_of(rays, effort.balance) if steps and scales is None else None
 
-    def fit(
-        rows: Array, allowed: Array | None, scales: Array | None, start: Array | None
-    ) -> tuple[Array, Array]:
+    def solve(targets: Array, allowed: Any, scales: Any, start: Any, slack: Any) -> Any:
+        problem = Problem(rays, targets, allowed, scales, sum_to_one, enough)
+        weights = jnp.zeros((len(targets), k), rays.dtype) if start is None else start
+        passed = jnp.zeros(len(targets), bool)
+        if steps:
+            loop = (iterate if effort.spare_rounds else while_loop) if effort.exact else None
+            weights, passed = split(problem, spectrum, start, slack, steps, loop)
+        return (
+            _finish_rest(problem, weights, passed, effort.most)
+            if effort.exact
+            else (weights, passed)
+        )
+
+    def in_any_units(rows: Array, allowed: Any, scales: Any, start: Any, slack: Any) -> Any:
         targets, sizes, scales = _targets_of(rows, scales, origin, lengths[0])
         scales = None if scales is None else finite(scales)
         sound = jnp.isfinite(sizes) & jnp.all(jnp.isfinite(basis))
-        problem = Problem(rays, jnp.where(sound[:, None], targets, 0), allowed, scales)
         if start is not None:
             start = finite(start * lengths[None, :] / nonzero(sizes)[:, None])
-        weights, passed = _solve(problem, spectrum, start, sum_to_one, enough, steps, exact)
+        weights, passed = solve(
+            jnp.where(sound[:, None], targets, 0), allowed, scales, start, slack
+        )
         if not sum_to_one:
             weights = weights * sizes[:, None] / nonzero(lengths)[None, :]
         weights = jnp.where(lengths[None, :] > 0, weights, 0)
         return jnp.where(sound[:, None], weights, jnp.nan), passed & sound
 
-    size = _chunk_rows(k)
+    size = max(tuning().nnls_entries // k, _LEAST_CHUNK)
     if scales is not None:
         size = min(size, max(tuning().gram_entries // (8 * k**2), 16))
-    weights, converged = map_chunks(fit, size, *flat)
+    weights, converged = map_chunks(solve if unit else in_any_units, size, *flat)
     residuals = flat[0] - dot(weights, basis)
     residuals = residuals if scales is None else residuals * flat[2]
     return Fit(
         weights.reshape(*leading, k), residuals.reshape(*leading, m), converged.reshape(leading)
     )
-
-
-@stage("enough", "svds", heavy=True, sweeps=16)
-def unit_nnls(
-    rays: Array,
-    targets: Array,
-    allowed: Array | None,
-    enough: float,
-    slack: Array | None = None,
-    svds: int = 2,
-) -> Array:
-    """The weights of `nnls`, for finite `rays` and `targets` of length about 1 or zero.
-
-    They may be those of a point within each target's `slack` of it. Of the two `svds`, the second
-    balances the rays, which few targets do not repay. With none, the finish does all the work.
-    """
-    spectrum = spectrum_of(rays, balance=svds > 1) if svds else None
-    steps = _STEPS_PER_BYTE * rays.dtype.itemsize if svds else 0
-
-    def fit(targets: Array, allowed: Array | None, slack: Array) -> Array:
-        problem = Problem(rays, targets, allowed, None)
-        return _solve(problem, spectrum, None, False, enough, steps, True, slack)[0]
-
-    slack = jnp.zeros_like(targets[:, 0]) if slack is None else slack
-    return map_chunks(fit, _chunk_rows(len(rays)), targets, allowed, slack)
-
-
-def sparse_nnls(rays: Array, target: Array, most: int, enough: float) -> Array:
-    """`unit_nnls` for one target and many rays, of which at most `most` are in use at a time."""
-    none = jnp.zeros((1, len(rays)), rays.dtype)
-    return finish(rays, target[None], none == 0, none, jnp.zeros(1, bool), enough, most)[0][0]
-
-
-def rough_nnls(basis: Array, rows: Array, allowed: Array | None = None) -> Fit:
-    """`nnls`, stopped where a residual is mostly right to a hundredth of its row."""
-    return nnls(basis, rows, allowed=allowed, steps=_ROUGH_STEPS, exact=False)
-
-
-def _chunk_rows(k: int) -> int:
-    return max(tuning().nnls_entries // k, _LEAST_CHUNK)
-
-
-def _solve(
-    problem: Problem,
-    spectrum: Spectrum | None,
-    start: Array | None,
-    sum_to_one: bool,
-    enough: float,
-    steps: int,
-    exact: bool,
-    slack: Array | None = None,
-) -> tuple[Array, Array]:
-    """The weights, and which of them are optimal."""
-    rows, k = len(problem.targets), len(problem.rays)
-    weights = jnp.zeros((rows, k), problem.rays.dtype) if start is None else start
-    passed = jnp.zeros(rows, bool)
-    if steps:
-        weights, passed = split(problem, spectrum, start, sum_to_one, enough, steps, exact, slack)
-    if exact:
-        weights, passed = _finish_rest(problem, weights, passed, sum_to_one, enough)
-    return weights, passed
 
 
 def _rays_of(basis: Array, present: Array, sum_to_one: bool) -> tuple[Array, Array, Array | None]:
@@ -212,27 +184,27 @@ def _targets_of(
 
 
 def _finish_rest(
-    problem: Problem, weights: Array, passed: Array, sum_to_one: bool, enough: float
+    problem: Problem, weights: Array, passed: Array, most: int | None
 ) -> tuple[Array, Array]:
     """Finish the targets that have not `passed`, a batch at a time."""
     k, d = problem.rays.shape
     size = min(tuning().finish_rows, max(tuning().finish_entries // (k * d), 1))
     if len(weights) <= size:  # no queue, and so fewer waits on an accelerator
-        return _finish_batch(problem, weights, passed, sum_to_one, enough)
+        return _finish_batch(problem, weights, passed, most)
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         """A target's stage is 1 while it waits, 0 once it has converged, and -1 if it failed to."""
         weights, stages = state
         waits, places = lax.top_k(stages, size)
         targets, allowed, scales, start = jax.tree.map(
-            lambda a: a.at[places].get(mode="promise_in_bounds"), (*problem[1:], weights)
+            lambda a: a.at[places].get(**IN_BOUNDS), (*problem[1:4], weights)
         )
-        batch = Problem(problem.rays, targets, allowed, scales)
-        found, done = _finish_batch(batch, start, waits <= 0, sum_to_one, enough)
+        batch = problem._replace(targets=targets, allowed=allowed, scales=scales)
+        found, done = _finish_batch(batch, start, waits <= 0, most)
         reached = jnp.where(waits > 0, done.astype(stages.dtype) - 1, waits)
         return (
-            weights.at[places].set(found, mode="promise_in_bounds"),
-            stages.at[places].set(reached, mode="promise_in_bounds"),
+            weights.at[places].set(found, **IN_BOUNDS),
+            stages.at[places].set(reached, **IN_BOUNDS),
         )
 
     start = weights, (~passed).astype(jnp.float32)
@@ -241,15 +213,15 @@ def _finish_rest(
 
 
 def _finish_batch(
-    problem: Problem, weights: Array, passed: Array, sum_to_one: bool, enough: float
+    problem: Problem, weights: Array, passed: Array, most: int | None
 ) -> tuple[Array, Array]:
-    rays, targets, allowed, scales = problem
+    rays, targets, allowed, scales, sum_to_one, enough = problem
     allowed = jnp.ones(weights.shape, bool) if allowed is None else allowed
     lengths = jnp.ones((1, 1), rays.dtype)
     if scales is not None or sum_to_one:
         rays = rays if scales is None else rays[None] * scales[:, None, :]
         rays, targets, lengths = as_cones(rays, targets, allowed, sum_to_one)
-    found, done = finish(rays, targets, allowed, finite(weights * lengths), passed, enough)
+    found, done = finish(rays, targets, allowed, finite(weights * lengths), passed, enough, most)
     found = found / nonzero(lengths)
     found = found / nonzero(jnp.sum(found, axis=1))[:, None] if sum_to_one else found
     return jnp.where(passed[:, None], weights, found), done

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import argmax, dot, epsilon, finite, inner, nonzero
 from qimch_jax.runtime.carries import while_loop
 
@@ -73,7 +73,7 @@ def fit_counts(
             allowed=allowed,
             start=state.weights,
             sum_to_one=sum_to_one,
-            steps=steps,
+            effort=Effort(steps),
         )
         move = jnp.where(seen, dot(best, basis), 0) - model
         strides = jnp.asarray(_STRIDES, rows.dtype)

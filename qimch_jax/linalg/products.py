@@ -12,6 +12,8 @@ from qimch_jax.linalg.reductions import largest, sums, total
 
 # The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
 PRECISION = lax.Precision.HIGHEST
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""For a gather or a scatter whose indices need no kernel to correct them."""
 _FUSED_ENTRIES = 2**16
 _SMALL_SIDE = 64
 _SHORT_ROWS = 4096  # entries, of which a sum in order loses a digit or two

@@ -25,8 +25,7 @@ from qimch_jax.linalg.products import (
     nonzero,
     squares,
 )
-from qimch_jax.runtime.carries import fori_loop, while_loop
-from qimch_jax.runtime.loops import iterate
+from qimch_jax.runtime.carries import fori_loop
 
 _RELAXATION = 1.8
 _ROUND = 16  # steps between two tests
@@ -49,6 +48,8 @@ class Problem(NamedTuple):
     targets: Array  # (b, d); for a cone, of length 1 or zero
     allowed: Array | None  # (b, k), the rays that each may use
     scales: Array | None  # (b, d), at most 1
+    sum_to_one: bool  # if so, the last column of rays and targets is one
+    enough: float  # a residual at which a target may stop short of its optimum
 
 
 class Spectrum(NamedTuple):
@@ -72,9 +73,7 @@ class _Gram(NamedTuple):
     resolvent: Callable[[Array], Callable[[Array], Array]]  # ρ ↦ the product with ρ (G + ρ I)⁻¹
     energy: Callable[[Array, Array], Array]  # e, f ↦ e G⁻¹ f
     resolved: Array  # whether G⁻¹ can be trusted, and with it the test
-    patience: (
-        Array | int
-    )  # if not, the steps that are worth taking for a better start to the finish
+    patience: Array | int  # if not, the steps that are worth a better start to the finish
 
 
 class _State(NamedTuple):
@@ -113,20 +112,17 @@ def split(
     problem: Problem,
     spectrum: Spectrum | None,
     start: Array | None,
-    sum_to_one: bool,
-    enough: float,
+    slack: Array | None,
     steps: int,
-    tested: bool,
-    slack: Array | None = None,
+    loop: Callable[..., _State] | None,
 ) -> tuple[Array, Array]:
-    """Weights, (b, k), after at most `steps`; and if they are `tested`, which are optimal.
+    """Weights, (b, k), after at most `steps`, and which are optimal for a target within `slack`.
 
-    Dependent rays have no one optimum, so only a residual below `enough` passes there. With
-    `sum_to_one`, the last column of rays and targets must be one. `spectrum` is that of the rays,
-    or None if the problem has scales. Weights also pass if they are optimal for a target that is
-    within `slack` of theirs. That is for the search, whose few batches cost an accelerator less in
-    spare rounds than in tests.
+    `loop` is a kind of while loop, for the rounds between tests; without one, there is no test.
+    Dependent rays have no one optimum, so only a residual that is small enough passes there.
+    `spectrum` is that of the rays, or None if the problem has scales.
     """
+    sum_to_one, enough = problem.sum_to_one, problem.enough
     targets, eps = problem.targets.T, epsilon(problem.rays)
     gram = _own_grams(problem) if spectrum is None else _shared_gram(problem, spectrum)
     gains = gram.gains
@@ -168,7 +164,7 @@ def split(
         if sum_to_one:  # the sum has a multiplier too
             error -= gains * (gram.energy(error, gains) / gram.energy(gains, gains))[None, :]
         bound = eps * (_OF_TARGET * length + _OF_RESIDUAL * distance)
-        bound += 0 if slack is None else slack
+        bound += 0 if slack is None else slack[:, 0]
         passed = (gram.resolved & (gram.energy(error, error) <= bound**2)) | (distance <= enough)
         if sum_to_one:
             passed &= _total(clip(point)) > 0
@@ -187,11 +183,7 @@ def split(
         point = jnp.where(point > 0, point, jnp.minimum(slopes, 0))
     none = jnp.zeros(len(problem.targets), bool)
     state = _State(point, slopes, jnp.ones((), targets.dtype), none, jnp.int32(0))
-    if tested:
-        loop = while_loop if slack is None else iterate
-        state = loop(goes_on, round_, state)
-    else:
-        state = state._replace(point=advance(state, steps)[0])
+    state = loop(goes_on, round_, state) if loop else state._replace(point=advance(state, steps)[0])
     return (weights_at(state.point) * gains).T, state.passed
 
 

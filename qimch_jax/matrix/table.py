@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, epsilon, finite
+from qimch_jax.linalg.products import IN_BOUNDS, arange, epsilon, finite
 from qimch_jax.linalg.reductions import best
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import tuning
@@ -62,10 +62,10 @@ def top_of_each(scores: Array, labels: Array, count: int, split: Split) -> tuple
     if len(scores) * count <= tuning().chunk_entries:
         tops, rows = best(jnp.where(labels[None, :] == arange(count)[:, None], scores[None, :], 0))
     else:
-        tops = jnp.zeros(count, scores.dtype).at[labels].max(scores, mode="promise_in_bounds")
+        tops = jnp.zeros(count, scores.dtype).at[labels].max(scores, **IN_BOUNDS)
         # Two kernels may round a score differently.
-        leads = scores >= tops.at[labels].get(mode="promise_in_bounds") * (1 - 2 * epsilon(tops))
+        leads = scores >= tops.at[labels].get(**IN_BOUNDS) * (1 - 2 * epsilon(tops))
         rows = jnp.full(count, len(scores), jnp.int32)
         places = jnp.where(leads, arange(len(scores)), len(scores))
-        rows = rows.at[labels].min(places, mode="promise_in_bounds")
+        rows = rows.at[labels].min(places, **IN_BOUNDS)
     return tops, split.best(tops, jnp.where(tops > 0, rows + split.offset(len(scores)), -1))

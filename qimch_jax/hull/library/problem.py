@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.distance import span_of
-from qimch_jax.linalg.nnls import unit_nnls
+from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import argmax, dot, finite, inner, nonzero, normalize, peak, squares
 from qimch_jax.linalg.reductions import largest, total
 from qimch_jax.linalg.sketch import Sketch, row_weights
@@ -78,8 +78,9 @@ def score(
     rays = rows_of(candidates, picks)
     basis, coordinates = span_of(rays)
     inside = inner(goal.directions, basis)
-    weights = unit_nnls(coordinates, inside, None, 0.0, svds=1)
-    within = jnp.sqrt(squares(inside - dot(weights, coordinates)))
+    effort = Effort(balance=False, spare_rounds=True)
+    weights, errors, _ = nnls(coordinates, inside, unit=True, effort=effort)
+    within = jnp.sqrt(squares(errors))
     outside = jnp.maximum(goal.lengths * within - goal.margin, 0)
     residuals = goal.directions - dot(weights, rays)
     return Selection(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.hull.library.problem import Problem
-from qimch_jax.linalg.nnls import sparse_nnls
+from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, normalize, squares
 from qimch_jax.linalg.reductions import largest
 from qimch_jax.linalg.sketch import Sketch
@@ -60,7 +60,8 @@ def first_starts(
 
     # 4. The rows that X's mean needs: X spans less than its anchors do.
     mean = normalize(dot(goal.lengths, goal.directions))[0]
-    weights = sparse_nnls(candidates, mean, _IN_USE * k + 16, tolerance / 8)
+    effort = Effort(steps=0, most=_IN_USE * k + 16)
+    weights = nnls(candidates, mean, enough=tolerance / 8, unit=True, effort=effort).weights
     heaviest, needed = jax.lax.top_k(weights, k)
     needed = jnp.where(heaviest > 0, needed, -1)
     return jnp.stack([spanning, nearest, needed, outermost]), close

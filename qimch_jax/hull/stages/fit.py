@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.hull.stages.verify import PROBE_MARGIN
-from qimch_jax.linalg.nnls import unit_nnls
+from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import arange, dot, epsilon
 from qimch_jax.linalg.reductions import sums
 from qimch_jax.linalg.sketch import NEGLIGIBLE
@@ -43,13 +43,21 @@ def lay_out(coordinates: Array, probes: Array, rows: int, d: int, q: int) -> Arr
     return jnp.hstack([jnp.pad(a, ((0, rows - len(a)), (0, n - a.shape[1]))) for a, n in parts])
 
 
-@stage("d", "tolerance", "svds", heavy=True, sweeps=16)
-def fit(batch: Batch, d: int, tolerance: float, svds: int = 2) -> Misfit:
-    """Non-negative least squares in the first `d` columns; `svds` is as in `unit_nnls`."""
+@stage("d", "tolerance", "steps", heavy=True, sweeps=16)
+def fit(batch: Batch, d: int, tolerance: float, steps: int | None = None) -> Misfit:
+    """Non-negative least squares in the first `d` columns; `steps` is as in `Effort`."""
     _, rays, rows = batch
     others = arange(len(rows))[:, None] != arange(len(rays))[None, :]
-    slack = _SLACK * PROBE_MARGIN * jnp.max(jnp.abs(rows[:, d:]), axis=1)
-    weights = unit_nnls(rays[:, :d], rows[:, :d], others, NEGLIGIBLE * tolerance, slack, svds)
+    slack = _SLACK * PROBE_MARGIN * jnp.max(jnp.abs(rows[:, d:]), axis=1, keepdims=True)
+    weights = nnls(
+        rays[:, :d],
+        rows[:, :d],
+        allowed=others,
+        slack=slack,
+        enough=NEGLIGIBLE * tolerance,
+        unit=True,
+        effort=Effort(steps, spare_rounds=True),
+    ).weights
     errors = rows - dot(weights, rays)
     fitted = (np.arange(rows.shape[1]) < d)[None, :]
     margins = np.where(fitted, 1, PROBE_MARGIN).astype(rows.dtype)

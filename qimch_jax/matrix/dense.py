@@ -129,4 +129,4 @@ class Dense(Storage):
             zero = jnp.zeros((len(numbers), len(directions)), self.dtype)
             return fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)
 
-        return map_chunks(apply, tuning().chunk_entries // directions.shape[1], arange(rows))
+        return map_chunks(apply, tuning().chunk_entries // sum(parts.shape[1:]), arange(rows))

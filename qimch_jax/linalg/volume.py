@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import qr, solve_triangle
 from qimch_jax.linalg.products import arange, dot, epsilon, eye, inner, nonzero, squares
-from qimch_jax.linalg.reductions import best
+from qimch_jax.linalg.reductions import best, largest
 from qimch_jax.runtime.loops import ZERO, count_to, iterate
 
 _LOST = 64  # rounding units of a row's squared length, below which its distance is unknown
@@ -82,10 +82,11 @@ def maximize_volume(points: Array, picks: Array, allowed: int) -> tuple[Array, A
     volume = jnp.sum(jnp.where(identity > 0, jnp.log(jnp.abs(triangle)), 0))
 
     def swap(state: _Tableau) -> _Tableau:
-        gain, place = best(jnp.abs(state.coordinates[:, :allowed]).ravel())
-        slot, pick = lax.div(place, jnp.int32(allowed)), lax.rem(place, jnp.int32(allowed))
+        gain, slot = best(largest(jnp.abs(state.coordinates[:, :allowed])))
+        row = lax.dynamic_index_in_dim(state.coordinates, slot, keepdims=False)
+        pick = best(jnp.abs(row[:allowed]))[1]
+        column = lax.dynamic_index_in_dim(state.coordinates, pick, 1, keepdims=False)
         grows, here = gain > 1 + _GAIN * epsilon(points), arange(slots) == slot
-        row, column = state.coordinates[slot], state.coordinates[:, pick]
         factors = jnp.where(grows, (column - here.astype(points.dtype)) / row[pick], 0)
         return _Tableau(
             picks=jnp.where(grows & here, pick, state.picks),

@@ -182,4 +182,4 @@ print(jax.jit(qimch_jax.weights).lower(X, basis).compile().as_text().count(" fus
 def test_the_number_of_kernels():
     """Compile time follows it. The count is taken without the suite's compiler flags."""
     environment = os.environ | {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
-    assert 0 < int(subprocess.check_output([sys.executable, "-c", KERNELS], env=environment)) <= 190
+    assert 0 < int(subprocess.check_output([sys.executable, "-c", KERNELS], env=environment)) <= 170

@@ -14,7 +14,7 @@ from benchmarks.problems import K, M, N, noisy, plant, standard
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.table import top_of_each, top_scores
+from qimch_jax.matrix.table import Table, top_scores
 from qimch_jax.runtime.loops import Job, in_turn
 
 COUNT = """
@@ -27,7 +27,7 @@ print(program.as_text().count(" fusion("))
 
 
 @pytest.mark.skipif(jax.__version__ != "0.10.2", reason="counts are pinned on the oldest JAX")
-@pytest.mark.parametrize(("library", "most"), [(False, 625), (True, 975)])
+@pytest.mark.parametrize(("library", "most"), [(False, 630), (True, 970)])
 @pytest.mark.slow
 def test_kernels_of_solve(library, most):
     """In a process of its own, since the suite's flags change how XLA fuses."""
@@ -81,14 +81,16 @@ def test_jobs_take_turns_on_one_copy_of_their_solver():
     assert [run(start).tolist() for start in starts] == expected
 
 
-@pytest.mark.parametrize("rows", [30, 300_000])
-def test_the_best_rows_overall_and_of_each_label(rows):
+@pytest.mark.parametrize("rows", [30, 3000, 300_000])
+def test_the_best_rows_overall_and_at_both_ends_of_each_column(rows):
     rng = np.random.default_rng(0)
     scores = (rng.permutation(rows) - rows / 2).astype("f4")
-    labels = rng.integers(7, size=rows, dtype="i4")
     order = np.argsort(-scores)[:20]
     found = top_scores(jnp.asarray(scores), 20, Split())[1]
     np.testing.assert_array_equal(found, np.where(scores[order] > 0, order, -1))
-    own = np.where(labels == np.arange(8)[:, None], scores, 0)
-    found = top_of_each(jnp.asarray(scores), jnp.asarray(labels), 8, Split())[1]
-    np.testing.assert_array_equal(found, np.where(own.max(axis=1) > 0, own.argmax(axis=1), -1))
+    values = np.c_[scores, np.arange(rows), -1 - rng.permutation(rows), 0 * scores].astype("f4")
+    firsts, tops, found = Table(jnp.asarray(values)).extremes(lambda part: (part[:, 0], part))
+    ends = np.c_[values, -values]
+    np.testing.assert_array_equal(firsts, scores)
+    np.testing.assert_array_equal(np.maximum(tops, 0), ends.max(axis=0, initial=0))
+    np.testing.assert_array_equal(found, np.where(ends.max(axis=0) > 0, ends.argmax(axis=0), -1))

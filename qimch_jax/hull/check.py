@@ -24,7 +24,7 @@ from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import NO, ZERO, Job, blanks, choose, in_turn, shares_solvers, when
 from qimch_jax.runtime.staging import stage
 
-_FIRST_ROWS = 4096
+_FIRST_ROWS = 4096  # on which a cone grows first, since a step on a huge block is dear
 
 
 class Pass(NamedTuple):

@@ -3,19 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from qimch_jax.linalg.products import IN_BOUNDS, arange, epsilon, finite
+from qimch_jax.linalg.products import IN_BOUNDS, finite
 from qimch_jax.linalg.reductions import best
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import tuning
-from qimch_jax.runtime.loops import map_chunks
+from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.loops import choose, map_chunks
 from qimch_jax.runtime.records import record, static
 from qimch_jax.runtime.staging import stage
 
 # Among many rows, the best are looked for only in the runs of this length with the best maxima.
 _RUN, _MANY_ROWS = 256, 2**16
+_FEW_RUNS = 4  # among which finding the best one costs more than it spares
 
 
 @record
@@ -33,6 +37,34 @@ class Table:
     def map_rows(self, function: Callable[[Array], Any]) -> Any:
         """A row-wise `function` of all rows, a chunk at a time."""
         return map_chunks(function, tuning().sweep_rows, self.values)
+
+    def extremes(self, function: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, ...]:
+        """`map_rows` for a `function` that gives each row a number and some scores, (rows, a).
+
+        Returns:
+            The numbers; this shard's highest scores and minus its lowest, (2a,); and the rows of
+            any shard that have those, or -1 unless they are positive.
+        """
+        rows = len(self.values)
+        chunks = -(-rows // tuning().sweep_rows)
+        size = min(-(-rows // (chunks * _RUN)) * _RUN, rows)
+
+        def step(i: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+            start = jnp.minimum(i * size, rows - size).astype(jnp.int32)
+            numbers, scores = function(lax.dynamic_slice_in_dim(self.values, start, size))
+            tops, places = _ends(scores)
+            leaders = choose(tops > last[1], (tops, start + places), last[1:])
+            return lax.dynamic_update_slice_in_dim(last[0], numbers, start, 0), *leaders
+
+        if chunks == 1:
+            numbers, scores = function(self.values)
+            tops, places = _ends(scores)
+        else:
+            ends = 2 * jax.eval_shape(function, self.values)[1].shape[1]
+            zeros = (jnp.zeros(count, self.values.dtype) for count in (rows, ends))
+            numbers, tops, places = fori_loop(0, chunks, step, (*zeros, jnp.zeros(ends, jnp.int32)))
+        places = jnp.where(tops > 0, places + self.split.offset(rows), -1)
+        return numbers, tops, self.split.best(tops, places)
 
 
 def top_scores(scores: Array, count: int, split: Split) -> tuple[Array, Array]:
@@ -57,15 +89,16 @@ def top_rows(scores: Array, count: int, split: Split) -> Array:
     return top_scores(scores, count, split)[1]
 
 
-def top_of_each(scores: Array, labels: Array, count: int, split: Split) -> tuple[Array, Array]:
-    """For each label below `count`, the highest of its rows' `scores` and that row, or else -1."""
-    if len(scores) * count <= tuning().chunk_entries:
-        tops, rows = best(jnp.where(labels[None, :] == arange(count)[:, None], scores[None, :], 0))
-    else:
-        tops = jnp.zeros(count, scores.dtype).at[labels].max(scores, **IN_BOUNDS)
-        # Two kernels may round a score differently.
-        leads = scores >= tops.at[labels].get(**IN_BOUNDS) * (1 - 2 * epsilon(tops))
-        rows = jnp.full(count, len(scores), jnp.int32)
-        places = jnp.where(leads, arange(len(scores)), len(scores))
-        rows = rows.at[labels].min(places, **IN_BOUNDS)
-    return tops, split.best(tops, jnp.where(tops > 0, rows + split.offset(len(scores)), -1))
+def _ends(scores: Array) -> tuple[Array, Array]:
+    """The highest of each column and then minus the lowest, and their rows, if they are positive.
+
+    A maximum with its place is not vectorised, so only the run that holds it is searched that way.
+    """
+    rows, columns = scores.shape
+    if rows <= _FEW_RUNS * _RUN:
+        return best(jnp.hstack([scores, -scores]), axis=0)
+    runs = jnp.pad(scores, ((0, -rows % _RUN), (0, 0))).reshape(-1, _RUN, columns)
+    tops, chosen = best(jnp.hstack([runs.max(axis=1), -runs.min(axis=1)]), axis=0)
+    signs = np.repeat([1, -1], columns).astype(scores.dtype)[:, None]
+    within = runs.at[chosen, :, np.arange(2 * columns) % columns].get(**IN_BOUNDS)
+    return tops, chosen * _RUN + best(within * signs)[1]

@@ -1,32 +1,22 @@
 """Verify anchors on all projected rows: which are outside their cone, and which would do better."""
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
 
 import chex
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import dot, eye, inner, squares
+from qimch_jax.linalg.reductions import sums
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.matrix.table import Table, top_of_each
+from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.staging import stage
 
 PROBE_MARGIN = 4
 """Probes only estimate a distance, so theirs is multiplied by this before it is judged."""
-
-
-class Sweep(NamedTuple):
-    """Of each row of a table, beside some vertices."""
-
-    outside: Array  # a bound on its distance from their cone
-    along: Array  # its product with w
-    extremes: Array  # (2, n): its highest weight and minus its lowest, if those are positive
-    slots: Array  # (2, n), whose they are
 
 
 @stage(heavy=True)
@@ -46,82 +36,64 @@ def verify(
     w, rows = sketch.on_table(geometry.w, lanes), table.take(anchors)
     vertices = rows * jnp.where(anchors >= 0, geometry.scale(dot(rows, w)), 0)[:, None]
     duals = inner(inverse, geometry.linear) * sketch.whitening[None, :]
-    swept = sweep(table, vertices, duals, w, dot(inverse, geometry.shift))
-    scores = swept.extremes * geometry.scale(swept.along)[None, :]
-    tops, leaders = jax.vmap(partial(top_of_each, count=size, split=table.split))(
-        scores, swept.slots
-    )
-    return table.split.max(tops), leaders.ravel(), _bounds(swept, w)
+    weigh, shifts = _weigher(vertices, duals, w), dot(inverse, geometry.shift)[None, :]
+
+    def measure(rows: Array) -> tuple[Array, Array]:
+        weights, along, bounds = weigh(rows)
+        shifted = jnp.where(weights == 0, 0, weights + shifts)  # zero rows stay zero
+        return bounds, shifted * geometry.scale(along)[:, None]
+
+    bounds, tops, leaders = table.extremes(measure)
+    return table.split.max(tops), leaders, bounds
 
 
 @stage("size", heavy=True)
 def bound_distances(table: Table, vertices: Array, w: Array, size: int) -> Array:
-    """The bounds of `sweep` for any `vertices`, from least squares in `size` coordinates.
+    """The bounds of `verify` for any `vertices`, from least squares in `size` coordinates.
 
     As in `Cover`, the vertices may begin with further coordinates, in which all rows are zero.
     """
     beyond = vertices.shape[1] - len(w)
     duals = pinv(vertices[:, : beyond + size])[beyond:].T
-    return _bounds(sweep(table, vertices[:, beyond:], duals, w, None), w)
+    weigh = _weigher(vertices[:, beyond:], duals, w)
+    return table.map_rows(lambda rows: weigh(rows)[2])
 
 
-def sweep(table: Table, vertices: Array, duals: Array, w: Array, shifts: Array | None) -> Sweep:
+def _weigher(vertices: Array, duals: Array, w: Array) -> Callable[[Array], tuple[Array, ...]]:
     """Give each row z the weights `duals @ z`, and bound what their positive part leaves of it.
 
     The bound holds for any `duals`, so it includes their rounding. It is the sum of what the
     negative weights add, of what all weights miss in the coordinates, and of the probes that are
-    left.
+    left, over |z·w| / ‖w‖, which is no more than the length of z.
 
     Args:
-        table: r coordinates, then probes.
-        vertices: (a, lanes), projected as the table is.
+        vertices: (a, lanes), projected as the table is: r coordinates, then probes.
         duals: (a, r).
         w: (lanes,).
-        shifts: (a,), added to the weights of each row that is not zero. They void the bound.
+
+    Returns:
+        A function from rows to their weights, their products with w, and their bounds.
     """
     (slots, size), lanes = duals.shape, len(w)
     duals = jnp.pad(duals, ((0, 0), (0, lanes - size)))
     left = eye(lanes, w.dtype) - dot(duals.T, vertices)  # z @ left is what they miss
-    forms = jnp.concatenate([duals, left[:, size:].T])
-    is_probe = np.arange(lanes) >= size
+    forms = jnp.concatenate([duals.T, left[:, size:]], axis=1)
+    is_probe, width = np.arange(lanes) >= size, max(forms.shape)
 
     def wide(a: Array) -> Array:
-        return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, max(len(forms), lanes) - a.shape[-1])])
+        return jnp.pad(a, ((0, 0), (0, width - a.shape[1])))
 
     costs = jnp.sqrt(squares(jnp.where(is_probe[None, :], PROBE_MARGIN * vertices, vertices)))
-    costs = jnp.pad(costs, (0, lanes - size), constant_values=PROBE_MARGIN)[None, :]
-    missed = jnp.sqrt(squares(left[:, :size]))[None, :]
-    shifts = 0 * costs if shifts is None else jnp.pad(shifts, (0, lanes - size))[None, :]
+    if_negative = jnp.pad(costs, (0, lanes - size), constant_values=PROBE_MARGIN)[None, :]
+    if_positive = (PROBE_MARGIN * (np.arange(forms.shape[1]) >= slots)).astype(w.dtype)[None, :]
+    missed, length = jnp.sqrt(squares(left[:, :size]))[None, :], jnp.sqrt(squares(w))
 
-    # A maximum with its place is not vectorised, so the place goes into the lowest bits.
-    bits, places = np.dtype(f"i{w.dtype.itemsize}"), (1 << (len(forms) - 1).bit_length()) - 1
-    is_weight = (np.arange(len(forms)) < slots).astype(w.dtype)[None, :]
+    def weigh(rows: Array) -> tuple[Array, ...]:
+        products = dot(rows, forms)
+        errors = products * jnp.where(products < 0, -if_negative, if_positive)
+        outside, along = sums(wide(errors) + wide(jnp.abs(rows) * missed), wide(rows * w[None, :]))
+        bounds = outside * length / jnp.abs(along)
+        bounds = jnp.where(outside == 0, 0, jnp.where(bounds > 0, bounds, jnp.inf))
+        return products[:, :slots], along, bounds
 
-    def with_place(weights: Array) -> Array:
-        integers = lax.bitcast_convert_type(jnp.maximum(weights * is_weight, 0), bits)
-        return wide((integers & ~places) | lax.iota(bits, len(forms))[None, :])
-
-    def measure(rows: Array) -> tuple[Array, ...]:
-        products = inner(rows, forms)
-        products += shifts * jnp.sign(jnp.abs(products))
-        errors = (jnp.abs(products) - is_weight * products) * (costs * (1 - is_weight / 2))
-        sums = wide(errors) + wide(jnp.abs(rows) * missed), wide(rows * w[None, :])
-        terms = *sums, with_place(products), with_place(-products)
-        return lax.reduce(terms, tuple(np.zeros((), a.dtype) for a in terms), _combine, (1,))
-
-    outside, along, *both = table.map_rows(measure)
-    packed = jnp.stack(both)
-    extremes = lax.bitcast_convert_type(packed & ~places, w.dtype)
-    return Sweep(
-        outside, along, extremes, jnp.minimum(packed & places, slots - 1).astype(jnp.int32)
-    )
-
-
-def _bounds(swept: Sweep, w: Array) -> Array:
-    """Over |z·w| / ‖w‖, which is no more than the length of z."""
-    bounds = swept.outside * jnp.sqrt(squares(w)) / jnp.abs(swept.along)
-    return jnp.where(swept.outside == 0, 0, jnp.where(bounds > 0, bounds, jnp.inf))
-
-
-def _combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-    return a[0] + b[0], a[1] + b[1], lax.max(a[2], b[2]), lax.max(a[3], b[3])
+    return weigh

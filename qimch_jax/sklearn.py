@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from qimch_jax.clean.warn import FillWarning
 from qimch_jax.containers.contents import Contents
 from qimch_jax.containers.labels import Labels
 from qimch_jax.containers.unpack import check_known, unpack
@@ -18,7 +19,6 @@ from qimch_jax.factor.factorize import Factorization, factor_task
 from qimch_jax.factor.known import as_known
 from qimch_jax.factor.weighing import Mixing, find_weights
 from qimch_jax.factor.weights import weights, with_basis
-from qimch_jax.faults.warn import FillWarning
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
 from qimch_jax.hull.task import MAX_ANCHORS, make_task

@@ -15,8 +15,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 import qimch_jax as qimch
 from benchmarks.problems import K, M, N, found, nnls, noisy, plant, scaled, standard
 from qimch_jax import Status, plot
+from qimch_jax.clean.fill import find_fill
 from qimch_jax.datasets import spectral_angle
-from qimch_jax.faults.fill import find_fill
 from qimch_jax.runtime import backend, buckets
 from qimch_jax.sklearn import AnchorNMF
 

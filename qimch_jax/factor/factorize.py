@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.clean.screen import Faults
 from qimch_jax.factor.averaging import find_basis
 from qimch_jax.factor.beside import search_beside
 from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, in_use, put_first
 from qimch_jax.factor.signs import clip_to_data
 from qimch_jax.factor.weighing import Mixing, Weighing, find_weights
-from qimch_jax.faults.screen import Faults
 from qimch_jax.hull.methods import Method, Tuned
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, crop_solution, make_task, restate, run_task

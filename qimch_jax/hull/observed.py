@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.clean.complete import Evidence
+from qimch_jax.clean.observed import ObservedFit, fit_block, fit_observed
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
-from qimch_jax.missing.complete import Evidence
-from qimch_jax.missing.fit import ObservedFit, fit_block, fit_observed
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import is_traced, when
 from qimch_jax.runtime.staging import stage

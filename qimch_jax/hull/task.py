@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.clean.complete import Evidence, complete
+from qimch_jax.clean.screen import Faults, screen
+from qimch_jax.clean.warn import warn_of_fill
 from qimch_jax.containers.unpack import in_order_of
-from qimch_jax.faults.screen import Faults, screen
-from qimch_jax.faults.warn import warn_of_fill
 from qimch_jax.hull.certify import certify
 from qimch_jax.hull.convex import is_faithful
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
@@ -30,7 +31,6 @@ from qimch_jax.matrix.padded import pad, store_if_small
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed, view_of
-from qimch_jax.missing.complete import Evidence, complete
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
 from qimch_jax.runtime.staging import stage

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.clean.observed import fit_observed
 from qimch_jax.factor.factorize import factorize
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, norms
@@ -12,7 +13,6 @@ from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
-from qimch_jax.missing.fit import fit_observed
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import each
 from qimch_jax.runtime.records import record

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.faults.fill import Ties, find_ties, judge_ties
-from qimch_jax.faults.model import LEAST_FAULT, Model, from_roots
+from qimch_jax.clean.fill import Ties, find_ties, judge_ties
+from qimch_jax.clean.model import LEAST_FAULT, Model, from_roots
 from qimch_jax.linalg.products import arange, count, dot, finite, inner, nonzero, normalize, squares
 from qimch_jax.matrix.mending import RowRule, is_faulty, is_fill
 from qimch_jax.matrix.sparse import Sparse

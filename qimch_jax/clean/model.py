@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.faults.fill import find_ceiling, find_ties
+from qimch_jax.clean.fill import find_ceiling, find_ties
 from qimch_jax.linalg.products import (
     arange,
     count,

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.clean.scoring import score
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -33,7 +34,6 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE, noise_edge, random_mixtures
 from qimch_jax.linalg.subspace import tall_svd
-from qimch_jax.missing.scoring import score
 from qimch_jax.runtime.carries import fori_loop, while_loop
 from qimch_jax.runtime.loops import NO, ZERO
 from qimch_jax.runtime.staging import stage

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.faults.company import has_rank
-from qimch_jax.faults.fill import find_fill, find_marker
-from qimch_jax.faults.model import Model, fit_model
-from qimch_jax.faults.rows import RowFits, fit_block, fit_sparse
-from qimch_jax.faults.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
+from qimch_jax.clean.company import has_rank
+from qimch_jax.clean.fill import find_fill, find_marker
+from qimch_jax.clean.model import Model, fit_model
+from qimch_jax.clean.rows import RowFits, fit_block, fit_sparse
+from qimch_jax.clean.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense

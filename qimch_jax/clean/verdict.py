@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.faults.company import Residuals, find_company
-from qimch_jax.faults.model import LEAST_FAULT, Model
-from qimch_jax.faults.rows import RowFits
+from qimch_jax.clean.company import Residuals, find_company
+from qimch_jax.clean.model import LEAST_FAULT, Model
+from qimch_jax.clean.rows import RowFits
 from qimch_jax.linalg.products import (
     arange,
     argmax,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from qimch_jax.clean.ppca import Model, fit_model
 from qimch_jax.linalg.observed import LEAST_RIDGE, regress
 from qimch_jax.linalg.products import (
     arange,
@@ -25,7 +26,6 @@ from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.matrix.view import view_of
-from qimch_jax.missing.model import Model, fit_model
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat, unless

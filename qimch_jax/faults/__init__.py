@@ -1,1 +1,0 @@
-"""The screen that keeps faulty entries, rows and columns from becoming anchors."""

@@ -1,1 +1,0 @@
-"""Unobserved entries: a low-rank model that fills them, and weights that ignore them."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.products import argmax, count
+from qimch_jax.linalg.products import argmax, count, finite
 from qimch_jax.runtime.staging import stage
 
 _FAR = 4.0  # times the size of the other entries
@@ -49,6 +49,12 @@ def find_ceiling(ties: Ties, usable: Array) -> Array:
     return -highest[count(usable) // _BRIGHTEST]
 
 
+def find_step(rows: Array, seen: Array) -> Array:
+    """The least difference between neighbours in a column, such as 1 for counts; or 0."""
+    steps = jnp.abs(rows[1:] - rows[:-1])
+    return finite(jnp.min(steps, initial=jnp.inf, where=seen[1:] & seen[:-1] & (steps > 0)))
+
+
 @stage(heavy=True)
 def find_fill(rows: Array, seen: Array) -> Array:
     """(2,): a value that stands apart above the other entries, and one below; NaN for none.
@@ -60,14 +66,17 @@ def find_fill(rows: Array, seen: Array) -> Array:
     return signs * jax.lax.map(lambda sign: _above(sign * rows, seen, sign < 0), signs)
 
 
-@stage()
-def find_marker(fills: tuple[Array, ...], samples: tuple[tuple[Array, Array], ...]) -> Array:
+@stage("convex")
+def find_marker(
+    fills: tuple[Array, ...], samples: tuple[tuple[Array, Array], ...], convex: bool
+) -> Array:
     """The first of some results of `find_fill`; or else a value that fills several rows; or NaN.
 
-    Each of the `samples` holds rows and their mask of observed entries.
+    Each of the `samples` holds rows and their mask of observed entries. Rows of zeros are
+    data, such as empty scans, unless they would be a vertex of a `convex` hull.
     """
     ties = find_ties(*map(jnp.concatenate, zip(*samples, strict=True)))
-    top = jnp.sort(jnp.where(ties.flat, ties.top, jnp.nan))
+    top = jnp.sort(jnp.where(ties.flat & (convex | (ties.top != 0)), ties.top, jnp.nan))
     repeated = jnp.where(top[:-2] == top[2:], top[2:], jnp.nan)
     values = jnp.concatenate([*(fill[::-1] for fill in fills), repeated])
     return values[argmax(~jnp.isnan(values))]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.clean.fill import find_ceiling, find_ties
+from qimch_jax.clean.fill import find_ceiling, find_step, find_ties
 from qimch_jax.linalg.products import (
     arange,
     count,
@@ -59,6 +59,7 @@ class Model(NamedTuple):
     rare_zeros: Array  # (m,), whether a zero in that column may be a dead element
     rank: Array  # the directions that stand above the noise
     relative: Array  # the noise of a typical row, as a share of its length
+    rounding: Array  # the deviation that comes of the grid on which the entries lie
     plateaus: Array  # whether sound rows have a plateau too
     ceiling: Array  # from this height on, a wide plateau is saturation
     valid: Array  # whether there are rows and columns enough to judge any by the rest
@@ -147,6 +148,7 @@ def fit_model(
         rare_zeros=sample.rare_zeros,
         rank=fit.rank,
         relative=relative,
+        rounding=find_step(rows, sample.seen) / 12**0.5,
         plateaus=sample.plateaus,
         ceiling=sample.ceiling,
         valid=valid,

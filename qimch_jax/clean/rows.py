@@ -159,6 +159,7 @@ def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Arr
         roots = rows.total(jnp.where(counted, jnp.sqrt(jnp.abs(white - fit)), 0))
         limit = deviations * from_roots(roots, entries)
         floor = least * jnp.sqrt(jnp.sum(dot(coefficients, gram) * coefficients, axis=1))
+        floor = jnp.maximum(floor, deviations * model.rounding / nonzero(size))
         faulty = is_faulty(white - fit, fit, rows.of_row(limit), rows.of_row(floor) * whitening)
         return fit, faulty & rows.seen & ~fill & ~rows.of_column(model.free), limit, floor
 

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from qimch_jax.clean.company import has_rank
+from qimch_jax.clean.appeal import appeal
 from qimch_jax.clean.fill import find_fill, find_marker
 from qimch_jax.clean.model import Model, fit_model
 from qimch_jax.clean.rows import RowFits, fit_block, fit_sparse
-from qimch_jax.clean.verdict import Verdict, decide, gather, no_pardon, pardon, suspect
+from qimch_jax.clean.verdict import Verdict, decide, has_rank, suspect
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
@@ -108,14 +108,15 @@ def _screen(
 
     fits = _fit_all(matrix, model)
     others = spread_rows(matrix, random["others"])  # those that were fitted fit too well
-    suspicion = suspect(fits, model, others, len(others), convex, split)
-    suspects, facts = matrix.observe(suspicion.suspects), gather(fits, suspicion, split)
-    spared = when(facts.needed, lambda _: pardon(model, *suspects, facts, least), no_pardon(facts))
+    suspicion = suspect(fits, model, others, convex, split)
+    suspects = matrix.observe(suspicion.worst)
+    hearing = model, *suspects, suspicion.suspects, suspicion.bulk, least
+    pardoned = when(suspicion.open, lambda _: appeal(*hearing), constant(len(others), False, bool))
     exact = has_rank(most, sample[0], suspects[0])
-    verdict = decide(fits, model, suspicion, *agree((spared, exact)), matrix.mask, split)
+    verdict = decide(fits, model, suspicion, *agree((pardoned, exact)), matrix.mask, split)
 
     def name_fill() -> Array:
-        return find_marker((fill, find_fill(*suspects)), (sample, suspects))
+        return find_marker((fill, find_fill(*suspects)), (sample, suspects), convex)
 
     return verdict, unless(verdict.clean, name_fill, lambda: constant((), np.nan, matrix.dtype))
 

@@ -5,26 +5,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.clean.company import Residuals, find_company
+from qimch_jax.clean.appeal import Bulk, Suspects
 from qimch_jax.clean.model import LEAST_FAULT, Model
 from qimch_jax.clean.rows import RowFits
 from qimch_jax.linalg.products import (
     arange,
     argmax,
     count,
+    default_tolerance,
     dot,
     finite,
     inner,
     median,
     nonzero,
     normalize,
+    norms,
+    squares,
 )
-from qimch_jax.linalg.subspace import frame_of_long, reject
 from qimch_jax.matrix.base import hide
-from qimch_jax.matrix.mending import ColumnRule, RowRule, is_fill
+from qimch_jax.matrix.mending import ColumnRule, RowRule
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
-from qimch_jax.runtime.loops import constant
+from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.staging import stage
 
 # A misfit is an outlier at this many deviations of its logarithm, and this many times the usual.
@@ -38,25 +40,14 @@ _SAME_SIGNATURE = 0.9  # a cosine that two random ones reach one time in a milli
 
 
 class Suspicion(NamedTuple):
+    """What the screen proposes."""
+
     unfit: Array  # (n,), rows that mending does not help
     flawed: Array  # (n,), rows with a faulty entry that is not fill
-    barred: Array  # (n,), rows that cannot be a material, however many are like them
-    suspects: Array  # the worst rows, to be read whole
-
-
-class Facts(NamedTuple):
-    """For each suspect."""
-
-    odd: Array
-    barred: Array
-    coefficients: Array
-    signatures: Array
-    needed: Array  # whether any of them could be pardoned
-
-
-class Pardon(NamedTuple):
-    spared: Array  # for each suspect
-    witnesses: Array  # (count, p), signatures of rare materials
+    worst: Array  # the numbers of the suspects, which are read whole
+    suspects: Suspects
+    bulk: Bulk
+    open: Array  # whether any of them could be a material
 
 
 class Verdict(NamedTuple):
@@ -69,30 +60,39 @@ class Verdict(NamedTuple):
     clean: Array  # whether, besides, no row is dropped
 
 
-@stage("size", "convex", "split")
-def suspect(
-    fits: RowFits, model: Model, sample: Array, size: int, convex: bool, split: Split
-) -> Suspicion:
-    """Hold each row against those of a `sample`, and name the `size` worst."""
+@stage("convex", "split")
+def suspect(fits: RowFits, model: Model, sample: Array, convex: bool, split: Split) -> Suspicion:
+    """Hold each row against those of a `sample`, and name as many of the worst."""
     usable = ~fits.unmeasured & (fits.length > 0) & (fits.misfit < jnp.inf)
     share = (fits.faults + fits.fills) / nonzero(fits.entries)
     lead = fits.rule.coefficients[:, 0] / nonzero(fits.length)
     table = jnp.stack([fits.length, fits.misfit, 1 + share, lead], axis=1)
     lengths, misfits, shares, leads = split.take(jnp.where(usable[:, None], table, 0), sample).T
-    excess = fits.misfit / nonzero(_misfit_limit(lengths, misfits, fits.length))
+    limits = _misfit_limit(lengths, misfits, fits.length)
+    excess = fits.misfit / nonzero(limits)
     riddled = 1 + share > median(shares) + _MOST_FAULTS
     backward = _points_backward(leads, lead) & (fits.length > _FACTOR * fits.misfit)
     unfit = (excess > 1) | riddled | backward
 
     # A row of zeros is in every cone, but would be a vertex of a hull.
     blank = (fits.unmeasured & ((fits.length > 0) | (fits.misfit > 0) | convex)) | (share >= 1)
+    blank |= riddled & (fits.fills > 0) & model.valid
     unfit = ((unfit & model.valid) | blank) & ~jnp.isnan(fits.misfit)
     flawed = (fits.faults > 0) & model.valid
     # First come those that may be a rare material, and last the sound ones that may hold it.
-    barred = blank | fits.plateau | backward | (riddled & (fits.fills > 0))
-    rank = jnp.where(unfit | flawed, jnp.where(barred, 1, jnp.where(unfit, 3, 2)), 0)
-    scores = rank.astype(excess.dtype) + 1 - 1 / (1 + finite(excess))
-    return Suspicion(unfit, flawed, barred, top_rows(scores, size, split))
+    rank = jnp.where(blank, 1, jnp.where(unfit, 3, jnp.where(flawed, 2, 0))).astype(excess.dtype)
+    worst = top_rows(rank + 1 - 1 / (1 + finite(excess)), len(sample), split)
+
+    flags = (unfit | flawed) & ~blank, fits.plateau | (backward & (excess <= 1)), usable & ~unfit
+    table = jnp.stack([jnp.where(blank, jnp.inf, limits), *flags], axis=1, dtype=limits.dtype)
+    both = jnp.concatenate([worst, sample])
+    of_worst, of_sample = jnp.split(split.take(table, both).T, 2, axis=1)
+    coefficients = jnp.split(split.take(fits.rule.coefficients, both), 2)
+    suspects = Suspects(coefficients[0], of_worst[0], *(of_worst[1:3] > 0))
+    units = jnp.where(of_sample[3] > 0, 1 / nonzero(of_sample[0]), 0)
+    rows, drawn = (a.astype(units.dtype) for a in (split.total(count(usable)), count(lengths > 0)))
+    bulk = Bulk(coefficients[1] * units[:, None], misfits * units, rows / nonzero(drawn))
+    return Suspicion(unfit, flawed, worst, suspects, bulk, jnp.any(suspects.odd))
 
 
 def _points_backward(sample: Array, cosines: Array) -> Array:
@@ -130,49 +130,20 @@ def _misfit_limit(lengths: Array, misfits: Array, at: Array) -> Array:
     return jnp.maximum(unit * jnp.exp(logs), LEAST_FAULT * at)
 
 
-@stage("split")
-def gather(fits: RowFits, suspicion: Suspicion, split: Split) -> Facts:
-    """What `pardon` needs to know of the suspects."""
-    odd = suspicion.unfit | suspicion.flawed
-    flags = jnp.stack([odd, suspicion.barred], axis=1).astype(jnp.int32)
-    tables = flags, fits.rule.coefficients, fits.signature
-    flags, *rest = (split.take(a, suspicion.suspects) for a in tables)
-    odd, barred = flags.T > 0
-    return Facts(odd, barred, rest[0], rest[1], jnp.any(odd & ~barred))
+@stage()
+def has_rank(k: Array, *samples: Array) -> Array:
+    """Whether k rows of the `samples` span them all, to float32's tolerance."""
 
+    def deflate(_: Array, rest: Array) -> Array:
+        pivot = normalize(rest[argmax(squares(rest))])[0]
+        return rest - dot(rest, pivot)[:, None] * pivot[None, :]
 
-def no_pardon(facts: Facts) -> Pardon:
-    """What `pardon` gives if it is not `needed`."""
-    (rows, width), dtype = facts.signatures.shape, facts.signatures.dtype
-    return Pardon(constant(rows, False, bool), constant((min(_WITNESSES, rows), width), 0, dtype))
-
-
-@stage(heavy=True)
-def pardon(model: Model, rows: Array, seen: Array, facts: Facts, k: Array) -> Pardon:
-    """Which of the suspects, given as whole `rows`, are rare materials, if X has k anchors."""
-    odd, barred, coefficients, signatures, _ = facts
-    company = find_company(rows, _residuals(model, rows, seen, coefficients), odd, barred)
-
-    # With anchors to spare, a few lone rows cost no material, and may well be one.
-    lone, room = odd & ~company.stuck & ~company.vouched, k - model.rank
-    spared = company.vouched | (lone & (count(lone) <= room))
-
-    vouched = company.vouched & odd
-    earlier = arange(len(rows))[None, :] < arange(len(rows))[:, None]
-    known = (inner(signatures, signatures) > _SAME_SIGNATURE) & earlier & vouched[None, :]
-    new = (vouched & ~jnp.any(known, axis=1)).astype(rows.dtype)
-    new, first = lax.top_k(new, min(_WITNESSES, len(rows)))
-    return Pardon(spared, signatures[first] * new[:, None])
-
-
-def _residuals(model: Model, rows: Array, seen: Array, coefficients: Array) -> Residuals:
-    fit, gains = dot(coefficients, model.spectra), model.gains[None, :]
-    known = jnp.where(seen & ~is_fill(rows, model.fill), rows, fit)
-    white = jnp.where(model.noise[None, :] > 0, known / nonzero(model.noise)[None, :], 0)
-    frame = frame_of_long(hide(model.stiff, normalize(model.spectra * gains)[0]))
-    stiff = reject(known * gains, hide(model.stiff, frame))
-    robust = (known - fit) / jnp.maximum(model.noise, 1)[None, :]
-    return Residuals(reject(white, model.basis), robust, stiff)
+    # A few huge columns must not hide the rest under the tolerance.
+    rows = normalize(finite(jnp.concatenate(samples)))[0]
+    sizes = norms(rows.T)
+    rows *= jnp.minimum(median(sizes) / nonzero(sizes), 1)[None, :]
+    rest = fori_loop(0, k, deflate, normalize(rows)[0])
+    return jnp.max(squares(rest)) <= default_tolerance(jnp.dtype(jnp.float32)) ** 2
 
 
 @stage("split")
@@ -180,19 +151,24 @@ def decide(
     fits: RowFits,
     model: Model,
     suspicion: Suspicion,
-    pardon: Pardon,
+    pardoned: Array,
     exact: Array,
     mask: Array | None,
     split: Split,
 ) -> Verdict:
-    """Extend the `pardon` to all rows, of which `mask` shows some.
+    """The verdict on all rows, of which `mask` shows some, given which suspects are `pardoned`.
 
     If the rows that were read are `exact`ly spanned by k of them, only rows of fill are faulty.
     """
-    spared = jnp.max(inner(fits.signature, pardon.witnesses), axis=1) > _SAME_SIGNATURE
-    spared &= ~suspicion.barred
-    places = split.local(suspicion.suspects, len(spared))
-    spared = spared.at[places].set(pardon.spared, mode="drop") | exact
+    # A material may have more rows than could be suspects. Its signature shows the others.
+    signatures = hide(pardoned, split.take(fits.signature, suspicion.worst))
+    earlier = arange(len(pardoned))[None, :] < arange(len(pardoned))[:, None]
+    new = pardoned & ~jnp.any((inner(signatures, signatures) > _SAME_SIGNATURE) & earlier, axis=1)
+    witnesses = signatures[lax.top_k(new.astype(signatures.dtype), min(_WITNESSES, len(new)))[1]]
+    spared = jnp.max(inner(fits.signature, witnesses), axis=1) > _SAME_SIGNATURE
+    spared &= ~fits.unmeasured
+    places = split.local(suspicion.worst, len(spared))
+    spared = spared.at[places].set(pardoned, mode="drop") | exact
 
     dropped = (suspicion.unfit & ~spared) | ((fits.fills >= fits.entries) & (fits.fills > 0))
     flawed = suspicion.flawed & ~spared

@@ -130,7 +130,7 @@ def _misfit_limit(lengths: Array, misfits: Array, at: Array) -> Array:
     return jnp.maximum(unit * jnp.exp(logs), LEAST_FAULT * at)
 
 
-@stage()
+@stage(heavy=True)
 def has_rank(k: Array, *samples: Array) -> Array:
     """Whether k rows of the `samples` span them all, to float32's tolerance."""
 

@@ -15,6 +15,7 @@ from qimch_jax.factor.background import subtract_background
 from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.exchange import DRAWS, LEAST_GAIN, ROUNDS, exchange, make_pool
 from qimch_jax.factor.known import in_use, put_first
+from qimch_jax.factor.members import DRAWN, find_candidates
 from qimch_jax.factor.shift import as_points, mean_shift, pick
 from qimch_jax.hull.observed import is_inexact
 from qimch_jax.linalg.nnls import ROUGH, nnls
@@ -39,11 +40,12 @@ from qimch_jax.linalg.sketch import (
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import YES, constant, is_traced, when
+from qimch_jax.runtime.loops import is_traced, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -92,6 +94,7 @@ class _Moves(NamedTuple):
 def find_basis(
     key: Array,
     matrix: Matrix,
+    table: Table | None,
     anchors: Array,
     k: Array,
     transform: Transform,
@@ -103,8 +106,8 @@ def find_basis(
 ) -> Components:
     """Exchange and average the anchors, unless their `status` says that they fit X exactly.
 
-    Angles are measured under `transform`, the one under which the anchors were found. Noise within
-    the `tolerance` counts as none. `k` is the number of components that X holds.
+    Angles are measured under `transform`, the one under which the search made its `table`. Noise
+    within the `tolerance` counts as none. `k` is the number of components that X holds.
     `supplied` is None, or the known rows and the total number of components, including any that X
     lacks. Known rows come first in the basis, and do not move.
     """
@@ -117,6 +120,7 @@ def find_basis(
     size = min(sharp_sample_size(shape, slots), size)
     counted = size + room * max(size // _SAMPLE_SHARE, 1)
     shapes = {"sample": (size,), "start": (counted,), "swaps": (ROUNDS, DRAWS)}
+    shapes["members"] = (DRAWN,)
     words = draw(key, Stream.AVERAGING, shapes, {}, matrix.dtype)
     rows = _with_anchors(spread_rows(fixed, words["sample"]), anchors, room, size)
     sample = agree(_describe(rows, fixed.take(rows), words["start"], k, room, tolerance))
@@ -132,17 +136,19 @@ def find_basis(
     if not average:
         return Components(given, anchors, given)
 
-    def shift(_: _Shares) -> _Shares:
-        table = fixed.decompose(principal.basis)
-        return _shares(*table, anchors, k, principal.columns, matrix.split)
+    def all_rows() -> Table:
+        """Methods that read only a sample leave no table."""
+        return table or Table(fixed.project(principal.basis), matrix.split)
 
-    lengths = (matrix.local_rows, slots), slots, slots
-    nothing = _Shares(*(constant(length, 0, matrix.dtype) for length in lengths))
-    shares, white, sizes = when(noisy, shift, nothing)
-    means = moved.combine(shares)
-    moves = _moves(means, white, sizes, principal, k, given, anchors, known, transform)
-    kept = agree(when(noisy, lambda _: _still_explains(sample, moves), YES))
-    basis = vertices = _move(given, moves, kept, transform.scale, matrix.column_mask)
+    def average_rows(given: Array) -> Array:
+        rows, *places = find_candidates(moved, all_rows, anchors, k, words["members"])
+        points = (lax.stop_gradient(rows) if is_traced(rows) else rows).decompose(principal.basis)
+        shares, *noise = _shares(*points, *places, k, principal.columns, rows.split)
+        moves = _moves(rows.combine(shares), *noise, principal, k, given, anchors, known, transform)
+        kept = agree(_still_explains(sample, moves))
+        return _move(given, moves, kept, transform.scale, matrix.column_mask)
+
+    basis = vertices = when(noisy, average_rows, given)
     if known is not None:
         basis = subtract_background(basis, completion.background, completion.noise, transform)
     return Components(basis, anchors, vertices)
@@ -186,10 +192,16 @@ def _renumber(rows: Array, places: Array, anchors: Array) -> Array:
 
 @stage("split", heavy=True)
 def _shares(
-    coordinates: Array, off: Array, anchors: Array, k: Array, columns: Array, split: Split
+    coordinates: Array,
+    off: Array,
+    anchors: Array,
+    stands_for: Array | None,
+    k: Array,
+    columns: Array,
+    split: Split,
 ) -> _Shares:
     points = as_points(coordinates, off, k, split)
-    found = mean_shift(points, pick(points, anchors, split), k, columns, _STEPS, split)
+    found = mean_shift(points, pick(points, anchors, split), k, columns, _STEPS, split, stands_for)
     sizes = nonzero(split.total(count(found.members))).astype(off.dtype)
     return _Shares(jnp.where(found.members, 1 / sizes[:, None], 0).T, found.white, sizes)
 

@@ -104,7 +104,7 @@ def choose_k(
     key, max_k = check_key(key), check_count("max_k", max_k)
     options = {"sum_to_one": sum_to_one, "robust": robust, "at_most": True}
     task = make_task(key, X, None, max_k, method, where, missing, **options)
-    solution, transform, _ = run_task(task)
+    solution, transform, *_ = run_task(task)
     known = None if task.evidence is None else task.evidence.rank
     solution = crop_solution(solution, task.k)
     return execute(_choose, key, matrix_of(task.X), solution, transform, known)

@@ -151,7 +151,7 @@ def _find_components(
     """The final anchors, the basis (with `rows_only`, unchanged rows) and the search's passes."""
     count: Any = np.int32(k)
     found, present = (run_task(task), count) if known is None else search_beside(task, known, k)
-    solution, transform, passes = found
+    solution, transform, passes, table = found
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
     if task.slots > k and (task.convex or not isinstance(task.X, Padded)):
         solution = crop_solution(solution, k)
@@ -161,7 +161,7 @@ def _find_components(
     exchanges = isinstance(task.method, Tuned)  # the published methods stay as published
     if not rows_only and (average or exchanges):
         supplied = None if known is None else (known, count)
-        arguments = task.key, X, anchors, present, transform, solution.status, supplied
+        arguments = task.key, X, table, anchors, present, transform, solution.status, supplied
         options = {"exchanges": exchanges, "average": average, "tolerance": task.tolerance}
         basis, anchors, vertices = drive(find_basis, *arguments, **options)
     else:

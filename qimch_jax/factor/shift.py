@@ -71,13 +71,23 @@ def pick(points: Points, rows: Array, split: Split) -> Points:
 
 
 def mean_shift(
-    points: Points, centers: Points, k: Array, columns: Array, steps: int, split: Split
+    points: Points,
+    centers: Points,
+    k: Array,
+    columns: Array,
+    steps: int,
+    split: Split,
+    stands_for: Array | None = None,
 ) -> Clusters:
-    """Move all `centers` until they rest, or for so many `steps`. X has so many `columns`."""
+    """Move all `centers` until they rest, or for so many `steps`.
+
+    X has so many `columns`, and each of the `points` `stands_for` so many of its rows.
+    """
+    counts = jnp.ones_like(points.lengths) if stands_for is None else stands_for
 
     def step(last: _Shift) -> _Shift:
         before = last.clusters.centers
-        new = _step(points, before, k, columns, split)
+        new = _step(points, counts, before, k, columns, split)
         return _Shift(new, last.steps + 1, split.any(new.centers.directions != before.directions))
 
     members = jnp.zeros((len(centers.lengths), len(points.lengths)), bool)
@@ -85,7 +95,9 @@ def mean_shift(
     return while_loop(lambda state: state.moved & (state.steps < steps), step, start).clusters
 
 
-def _step(points: Points, centers: Points, k: Array, columns: Array, split: Split) -> Clusters:
+def _step(
+    points: Points, counts: Array, centers: Points, k: Array, columns: Array, split: Split
+) -> Clusters:
     squared = squared_distances(centers, points, k)
     nearest = jax.vmap(partial(top_rows, count=_NEIGHBOURS, split=split))(1 / (1e-12 + squared))
     radius, white = jax.vmap(partial(_radius, k, columns))(
@@ -93,10 +105,10 @@ def _step(points: Points, centers: Points, k: Array, columns: Array, split: Spli
     )
 
     members = squared <= (radius**2)[:, None]
-    weights = jnp.where(members, points.lengths[None, :], 0)
-    sums, sizes = split.total(dot(weights, points.directions)), split.total(count(members))
+    weights = jnp.where(members, counts[None, :], 0)
+    sums = split.total(dot(weights * points.lengths[None, :], points.directions))
     lengths = jnp.sqrt(squares(leading(sums, k)))
-    mean_lengths = lengths / nonzero(sizes).astype(lengths.dtype)
+    mean_lengths = lengths / nonzero(split.total(jnp.sum(weights, axis=1)))
     moved = Points(sums / nonzero(lengths)[:, None], jnp.zeros_like(white), mean_lengths)
     return Clusters(moved, members, white)
 

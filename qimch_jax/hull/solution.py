@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import describe, record, show
@@ -79,6 +80,7 @@ class Outcome(NamedTuple):
     solution: Solution
     transform: Transform  # the coordinates in which the anchors' cone holds X
     passes: Array  # that the search made in those coordinates
+    table: Table | None = None  # of all rows of X in those coordinates, if the search made one
 
 
 def show_status(status: object) -> str:

@@ -178,12 +178,13 @@ def _observed(task: Task) -> Matrix:
 
 def _search(task: Task, fewer: Array | None = None) -> Outcome:
     run = drive if isinstance(task.method, Tuned) else execute
-    solution, transform, passes = run(
+    solution, transform, passes, table = run(
         _solve,
         task.key,
         task.X,
         task.Y,
         np.int32(task.k) if fewer is None else fewer,
+        per_row=Outcome(False, False, False, True),  # type: ignore[arg-type]
         slots=task.slots,
         method=task.method,
         convex=task.convex,
@@ -194,7 +195,7 @@ def _search(task: Task, fewer: Array | None = None) -> Outcome:
         solution = _recheck(task, solution, transform)
     if task.faults is not None:
         solution = _without_certificate(solution, task.faults.clean)
-    return Outcome(solution, transform, passes)
+    return Outcome(solution, transform, passes, table)
 
 
 @stage()

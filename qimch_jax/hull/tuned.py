@@ -21,6 +21,7 @@ from qimch_jax.hull.solution import Outcome, Solution, make_solution, make_statu
 from qimch_jax.hull.units import Trial, Trials
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import take_sample
+from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket_slots
@@ -82,7 +83,8 @@ def solve_tuned(
     answer, findings, transform = trials.best
     if not reads_all:
         answer = when(answer.empty, partial(_confirm_empty, matrix_of(X)), answer)
-    return Outcome(_report(answer, reads_all), transform, answer.passes), findings
+    table = Table(findings.table, pool.matrix.split) if pool.rows is None else None
+    return Outcome(_report(answer, reads_all), transform, answer.passes, table), findings
 
 
 def _in_any_units(call: _Call, separate: Array) -> Trials:

@@ -1,0 +1,72 @@
+"""The rows among which averaging looks for the members of each material.
+
+A common material shows in a uniform sample, and a rare one among the rows that the search's table
+puts nearest to its anchor. So averaging needs no pass over the matrix.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qimch_jax.factor.shift import leading
+from qimch_jax.linalg.products import arange, argmax, count, finite, inner, nonzero, normalize
+from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.sparse import Sparse
+from qimch_jax.matrix.subset import subset
+from qimch_jax.matrix.table import Table, top_rows
+from qimch_jax.matrix.view import view_of
+from qimch_jax.runtime.buckets import bucket_slots
+from qimch_jax.runtime.staging import stage
+from qimch_jax.sampling.uniform import spread_rows
+
+DRAWN = 2**14
+"""Rows of the uniform sample. With a quarter of them, a noisy basis is a tenth less accurate."""
+
+_NEAREST = 64  # rows for each anchor; their mean has an eighth of the noise of one
+
+
+class Candidates(NamedTuple):
+    matrix: Matrix
+    anchors: Array  # their places in it
+    stands_for: Array | None  # how many rows of the whole each represents, unless that is one
+
+
+def find_candidates(
+    matrix: Matrix, table: Callable[[], Table], anchors: Array, k: Array, words: Array
+) -> Candidates:
+    """Rows of `matrix`, which a file then has to give only once.
+
+    `table()` holds all of its rows in k coordinates or more, and `words` are `DRAWN` random ones.
+    """
+    if isinstance(view_of(matrix).source, Sparse):  # a sample would be dense, and cost more
+        return Candidates(matrix, anchors, None)
+    if matrix.shape[0] <= DRAWN + bucket_slots(len(anchors)) * _NEAREST:
+        held = matrix if matrix.in_memory else subset(matrix, arange(matrix.shape[0]))
+        return Candidates(held, anchors, None)
+    rows, places, stands_for = _choose(table(), anchors, k, spread_rows(matrix, words))
+    return Candidates(subset(matrix, rows), places, stands_for)
+
+
+@stage(heavy=True)
+def _choose(table: Table, anchors: Array, k: Array, drawn: Array) -> tuple[Array, Array, Array]:
+    rays, lengths = normalize(leading(table.take(anchors), k))
+
+    def closeness(rows: Array) -> Array:
+        directions, sizes = normalize(leading(finite(rows), k))
+        present = (sizes > 0)[:, None] & (lengths > 0)[None, :]
+        return jnp.where(present, 2 + inner(directions, rays), 0)
+
+    scores, split = table.map_rows(closeness), table.split
+    nearest = jax.vmap(partial(top_rows, count=_NEAREST - 1, split=split))(scores.T)
+    certain = jnp.concatenate([anchors, nearest.ravel()])
+    rows, taken = split.total(count(jnp.any(scores > 0, axis=1))), nonzero(count(drawn >= 0))
+    each = jnp.maximum(rows.astype(scores.dtype) / taken.astype(scores.dtype), 1)
+    stands_for = jnp.concatenate([jnp.ones(len(certain), each.dtype), jnp.full(len(drawn), each)])
+    # A row that comes twice keeps its first place, in which it stands for itself alone.
+    rows, stands_for = lax.sort((jnp.concatenate([certain, drawn]), stands_for), num_keys=2)
+    rows = jnp.where(jnp.diff(rows, prepend=rows[:1] - 1) > 0, rows, -1)
+    return rows, jnp.where(anchors >= 0, argmax(anchors[:, None] == rows[None, :]), -1), stands_for

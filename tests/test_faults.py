@@ -272,7 +272,7 @@ def test_faults_among_declared_gaps(dirty):
 
 
 class Counted:
-    """A file that counts the rows that are read in blocks."""
+    """A file that counts the rows that are read."""
 
     def __init__(self, X):
         self.X, self.shape, self.dtype, self.rows = X, X.shape, X.dtype, 0
@@ -284,13 +284,26 @@ class Counted:
 
 
 @pytest.mark.slow
-def test_a_file_is_read_once_more(dirty, monkeypatch):
+def test_faults_in_a_file(dirty, monkeypatch):
     monkeypatch.setattr(backend, "_CPU", dataclasses.replace(backend._CPU, stream_bytes=2**17))
-    sound, file = Counted(scene(0)[0]), Counted(dirty[0])
-    qimch.factorize(KEY, sound, FEW, robust=False)
-    check(qimch.factorize(KEY, file, FEW), dirty)
-    # Beside the pass, a sample and the suspects are read.
-    assert N <= file.rows - sound.rows < 2 * N
+    check(qimch.factorize(KEY, Counted(dirty[0]), FEW), dirty)
+
+
+@pytest.mark.parametrize(("rare", "spikes", "reads"), [(0, 0, 2), (0, 40, 2), (30, 0, 3)])
+@pytest.mark.slow
+def test_a_large_file_is_read_twice_unless_a_rare_material_turns_up(rare, spikes, reads):
+    rng, rows = np.random.default_rng(0), 200_000
+    basis = 0.1 + rng.random((FEW + 1, M))
+    X = plant(rng, basis[:FEW], rows, 0.3)[0]
+    X[rng.choice(rows, rare)] = basis[-1]
+    X = noisy(rng, X, 0.03)
+    X[rng.choice(rows, spikes), rng.integers(M, size=spikes)] = 20
+    k = FEW + bool(rare)
+    result = qimch.factorize(KEY, file := Counted(X), k)
+    assert spectral_angle(result.basis, basis[:k]) < 0.5 and len(flagged(result)) == spikes
+    assert reads <= file.rows / rows < reads + 0.2 + bool(rare)
+    if not rare:
+        assert qimch.choose_k(KEY, file := Counted(X), 8).k == FEW and file.rows < 1.2 * rows
 
 
 @pytest.mark.slow

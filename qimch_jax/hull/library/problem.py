@@ -9,7 +9,7 @@ from qimch_jax.linalg.distance import span_of
 from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import argmax, dot, finite, inner, nonzero, normalize, peak, squares
 from qimch_jax.linalg.reductions import largest, total
-from qimch_jax.linalg.sketch import Sketch, row_weights
+from qimch_jax.linalg.sketch import NEGLIGIBLE, Sketch, row_weights
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.runtime.staging import stage
 
@@ -78,8 +78,8 @@ def score(
     rays = rows_of(candidates, picks)
     basis, coordinates = span_of(rays)
     inside = inner(goal.directions, basis)
-    effort = Effort(balance=False, spare_rounds=True)
-    weights, errors, _ = nnls(coordinates, inside, unit=True, effort=effort)
+    enough, effort = NEGLIGIBLE * tolerance, Effort(balance=False, spare_rounds=True)
+    weights, errors, _ = nnls(coordinates, inside, enough=enough, unit=True, effort=effort)
     within = jnp.sqrt(squares(errors))
     outside = jnp.maximum(goal.lengths * within - goal.margin, 0)
     residuals = goal.directions - dot(weights, rays)

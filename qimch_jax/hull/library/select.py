@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     steps: Array  # in that phase
     picks: Array  # (k + 1,); in the first phase the last is -1
     best: Selection  # of at most k picks, with the last slot empty
-    prices: Array  # (k + 1,), the loss without each pick; -1 if the others are a cover
+    prices: Array  # (k + 1,), the loss without each pick; -1 if the others are a cover; or inf
     barred: Array  # the candidates that have been added in the second phase
 
 
@@ -153,14 +153,19 @@ def _polish(
     vacant = argmax(picks < 0)
     # A set that is kept has its last slot empty.
     packed = jnp.where(slots == k, -1, jnp.where(slots == vacant, picks[k], picks))
-    ends = (decides & ~drops & ~adds) | (state.steps + 1 >= (8 * k + 16) * (k + 2))
+    # Prices take k + 1 steps, and matter only to a set that is too large or is a cover.
+    unpriced_cover = decides & new.covered & (price == -jnp.inf)
+    priced = ~decides | unpriced_cover | (adds & (size == k)) | (drops & (price > 0))
+    steps = state.steps + 1 + jnp.where(priced, 0, k + 1)
+    ends = (decides & ~drops & ~adds & ~unpriced_cover) | (steps >= (8 * k + 16) * (k + 2))
+    prices = jnp.where(left_out, jnp.where(new.covered, -1, new.loss), state.prices)
     picks = jnp.where(drops & (slots == cheapest), -1, picks)
     return _Search(
         phase=jnp.where(ends, _DONE, state.phase),
-        steps=state.steps + 1,
+        steps=steps,
         picks=jnp.where(adds & (slots == vacant), newcomer, picks),
         best=choose(wins, new._replace(picks=packed), leader),
-        prices=jnp.where(left_out, jnp.where(new.covered, -1, new.loss), state.prices),
+        prices=jnp.where(priced, prices, jnp.inf),
         barred=state.barred | (adds & (arange(len(close)) == newcomer)),
     )
 

@@ -1,4 +1,4 @@
-"""The screen, from top to bottom: fit a sample, fit all rows, look closely at the worst, decide.
+"""The screen, from top to bottom: fit a sample, fit all rows, hear the worst on appeal, decide.
 
 A method that seeks extreme rows seeks exactly what a fault looks like. So the search is given a
 matrix in which faulty entries are replaced, faulty rows masked and noisy columns shrunk.
@@ -17,7 +17,8 @@ from qimch_jax.clean.appeal import appeal
 from qimch_jax.clean.fill import find_fill, find_marker
 from qimch_jax.clean.model import Model, fit_model
 from qimch_jax.clean.rows import RowFits, fit_block, fit_sparse
-from qimch_jax.clean.verdict import Verdict, decide, has_rank, suspect
+from qimch_jax.clean.suspicion import suspect
+from qimch_jax.clean.verdict import Verdict, decide, has_rank
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix, Summary
 from qimch_jax.matrix.dense import Dense
@@ -62,7 +63,8 @@ def screen(
     view of a file also holds the fit of each row.
     """
     given, matrix = matrix, _dense_if_smaller(matrix)
-    per_row = Verdict(*[True] * 4, False, True, *[False] * 3), False  # type: ignore[arg-type]
+    of_rows = "dropped", "mended", "kept", "rows", "misfits"
+    per_row = Verdict._make(name in of_rows for name in Verdict._fields), False
     counts = np.int32(least), np.int32(most)
     found, marker = drive(
         _screen, key, matrix, *counts, per_row=per_row, slots=slots, convex=convex
@@ -125,7 +127,9 @@ def _screen(
     suspicion = suspect(fits, model, others, convex, split)
     suspects = matrix.observe(suspicion.worst)
     hearing = model, *suspects, suspicion.suspects, suspicion.bulk, least
-    pardoned = when(suspicion.open, lambda _: appeal(*hearing), constant(len(others), False, bool))
+    pardoned = when(
+        suspicion.any_odd, lambda _: appeal(*hearing), constant(len(others), False, bool)
+    )
     exact = has_rank(most, sample[0], suspects[0])
     verdict = decide(fits, model, suspicion, *agree((pardoned, exact)), matrix.mask, split)
 

@@ -141,10 +141,13 @@ def find_basis(
         return table or Table(fixed.project(principal.basis), matrix.split)
 
     def average_rows(given: Array) -> Array:
-        rows, *places = find_candidates(moved, all_rows, anchors, k, words["members"])
-        points = (lax.stop_gradient(rows) if is_traced(rows) else rows).decompose(principal.basis)
-        shares, *noise = _shares(*points, *places, k, principal.columns, rows.split)
-        moves = _moves(rows.combine(shares), *noise, principal, k, given, anchors, known, transform)
+        rows, places, stands_for = find_candidates(moved, all_rows, anchors, k, words["members"])
+        held = lax.stop_gradient(rows) if is_traced(rows) else rows
+        inside, off = held.decompose(principal.basis)
+        found = _shares(inside, off, places, stands_for, k, principal.columns, rows.split)
+        shares, white, sizes = found
+        means = rows.combine(shares)
+        moves = _moves(means, white, sizes, principal, k, given, anchors, known, transform)
         kept = agree(_still_explains(sample, moves))
         return _move(given, moves, kept, transform.scale, matrix.column_mask)
 

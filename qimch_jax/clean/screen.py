@@ -20,7 +20,7 @@ from qimch_jax.clean.rows import RowFits, fit_block, fit_sparse
 from qimch_jax.clean.suspicion import suspect
 from qimch_jax.clean.verdict import Verdict, decide, has_rank
 from qimch_jax.linalg.sketch import OVERSAMPLING
-from qimch_jax.matrix.base import Matrix, Summary
+from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.masks import mask_columns
@@ -49,43 +49,29 @@ class Faults(NamedTuple):
 
 
 def screen(
-    key: Array,
-    matrix: Matrix,
-    least: int,
-    most: int,
-    slots: int,
-    convex: bool,
-    summarize: bool = False,
+    key: Array, matrix: Matrix, least: int, most: int, slots: int, convex: bool
 ) -> tuple[Matrix, Faults]:
     """A view of `matrix` without its faults, and what they were. The matrix is read once.
 
-    The number of anchors is taken to be between `least` and `most`. If asked to `summarize`, the
-    view of a file also holds the fit of each row.
+    The number of anchors is taken to be between `least` and `most`.
     """
     given, matrix = matrix, _dense_if_smaller(matrix)
-    of_rows = "dropped", "mended", "kept", "rows", "misfits"
+    of_rows = "dropped", "mended", "kept", "rows"
     per_row = Verdict._make(name in of_rows for name in Verdict._fields), False
     counts = np.int32(least), np.int32(most)
     found, marker = drive(
         _screen, key, matrix, *counts, per_row=per_row, slots=slots, convex=convex
     )
     faults = Faults(found.dropped, found.mended, found.clean, marker)
-    if is_traced(found.clean) or not found.clean:
-        given = _without_faults(matrix, found)
-    if summarize and not given.in_memory and found.fitted:
-        summary = Summary(found.rows.coefficients, found.columns.basis, found.misfits)
-        given = view_of(given).with_(summary=summary)
-    return given, faults
-
-
-def _without_faults(matrix: Matrix, verdict: Verdict) -> Matrix:
-    matrix = matrix.masked(verdict.kept)
-    if not is_traced(verdict.idle) and verdict.idle:
-        return matrix
+    if not is_traced(found.clean) and found.clean:
+        return given, faults
+    matrix = matrix.masked(found.kept)
+    if not is_traced(found.idle) and found.idle:
+        return matrix, faults
     if isinstance(matrix, Sparse):
-        return _mend_sparse(matrix, verdict)
-    mending = Mending(verdict.rows, Whole(verdict.columns), Whole(verdict.idle))
-    return view_of(matrix).with_(mending=mending)
+        return _mend_sparse(matrix, found), faults
+    mending = Mending(found.rows, Whole(found.columns), Whole(found.idle))
+    return view_of(matrix).with_(mending=mending), faults
 
 
 def _dense_if_smaller(matrix: Matrix) -> Matrix:

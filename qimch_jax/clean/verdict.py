@@ -37,8 +37,6 @@ class Verdict(NamedTuple):
     kept: Array  # (n,), the mask of rows for the search
     rows: RowRule
     columns: ColumnRule
-    misfits: Array  # (n,), from the fits in `rows`
-    fitted: Array  # whether those fits describe all rows that are kept, since none was spared
     idle: Array  # whether no entry changes
     clean: Array  # whether, besides, no row is dropped
 
@@ -95,5 +93,4 @@ def decide(
     idle = ~split.any(mended) & jnp.all(gains == 1) & jnp.all(jnp.isnan(fill))
     clean = idle & ~split.any(dropped)
     kept = ~dropped if mask is None else mask & ~dropped
-    fitted = model.valid & ~split.any(spared)
-    return Verdict(dropped, mended, kept, rows, columns, fits.misfit, fitted, idle, clean)
+    return Verdict(dropped, mended, kept, rows, columns, idle, clean)

@@ -7,9 +7,6 @@ therefore means the same. If any row's probes are more than rounding, the whole 
 
 With noise there is no certificate, but the same product serves if it blurs the coordinates little.
 Rows that it gets wrong are far off the span by their probes, and so reach the next pass.
-
-Likewise, a noisy file that the screen has just read is not read again: its table follows from the
-screen's fit of each row, if on the sample that loses little but noise.
 """
 
 from functools import partial
@@ -22,23 +19,11 @@ from jax import Array
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.products import (
-    arange,
-    argmax,
-    count,
-    dot,
-    finite,
-    inner,
-    nonzero,
-    normalize,
-    norms,
-    squares,
-)
+from qimch_jax.linalg.products import arange, argmax, dot, finite, inner, normalize, squares
 from qimch_jax.linalg.reductions import largest, total
-from qimch_jax.linalg.sketch import NEGLIGIBLE, SOFTNESS, Sketch, noise_edge
-from qimch_jax.matrix.base import SHARES, Matrix, Runs, Summary, hide
+from qimch_jax.linalg.sketch import NEGLIGIBLE, SOFTNESS, Sketch
+from qimch_jax.matrix.base import SHARES, Matrix, Runs
 from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import YES, unless
@@ -90,40 +75,9 @@ def project(
         shortcut = agree(_fit_shortcut(pilot, runs, random.probes, *basis, counts, plan.tolerance))
         return unless(shortcut.promising, whole, partial(narrow, shortcut))
 
-    summary = view_of(X).summary
-    if summary is not None and sketch.noisy and not last.passes:  # Python steers a file
-        values, sharp = _recall(summary, X.mask, sample, X.take(sample), embedding, sketch)
-        if sharp:
-            return values, sketch
     counts = _affordable_runs(X, len(embedding), plan.slots)
     values, softness = unless(_may_do(sketch, last.passes), whole, attempt) if counts else whole()
     return values, sketch._replace(softness=softness)
-
-
-@stage(heavy=True)
-def _recall(
-    summary: Summary,
-    mask: Array | None,
-    sample: Array,
-    rows: Array,
-    embedding: Array,
-    sketch: Sketch,
-) -> tuple[Array, Array]:
-    """The table by the `summary`, but exact in the `sample` `rows`; and whether it is sharp."""
-    columns = nonzero(sketch.columns).astype(rows.dtype)
-    is_probe = arange(len(embedding)) >= sketch.size
-    probes = jnp.where(is_probe, norms(embedding), 0) / jnp.sqrt(columns)
-    values = dot(summary.coefficients, inner(summary.basis, embedding))
-    values = hide(mask, values + summary.misfits[:, None] * probes[None, :])
-
-    exact, places = inner(rows, embedding), Split().local(sample, len(values))
-    errors = sketch.whiten(Split().take(values, sample) - exact)
-    height = nonzero(count(sample >= 0)).astype(rows.dtype)
-    noise = (sketch.deviation * sketch.typical * sketch.whitening) ** 2 * noise_edge(
-        height, columns
-    )
-    sharp = jnp.all(squares(errors.T) <= height * _BLUR**2 + noise)
-    return values.at[places].set(exact, mode="drop"), sharp
 
 
 @stage()

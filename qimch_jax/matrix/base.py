@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,14 +59,6 @@ class Runs:
     @property
     def columns(self) -> Array:
         return (self.starts[:, None] + arange(self.width)[None, :]).ravel()
-
-
-class Summary(NamedTuple):
-    """What a pass has left of every row, with which a file may be spared the next."""
-
-    coefficients: Array  # (n, r)
-    basis: Array  # (r, m)
-    misfits: Array  # (n,), about each row's distance from `coefficients @ basis`
 
 
 class Matrix(ABC):

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import arange
-from qimch_jax.matrix.base import Matrix, Runs, Summary, hide, hide_columns
+from qimch_jax.matrix.base import Matrix, Runs, hide, hide_columns
 from qimch_jax.matrix.changes import Changes, Fill, Place, after_changes, change, observe_changed
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps, masked_columns
@@ -38,7 +38,6 @@ class View(Matrix):
     fill: Fill | None = None
     mending: Mending | None = None
     transform: Whole | None = None
-    summary: Summary | None = None  # of a file's rows as this view shows them
 
     @property
     def mask(self) -> Array | None:  # type: ignore[override]
@@ -242,7 +241,7 @@ def transformed(matrix: Matrix, transform: Transform) -> Matrix:
         return matrix
     view = view_of(matrix)
     assert view.transform is None
-    return view.with_(transform=Whole(transform), summary=None)
+    return view.with_(transform=Whole(transform))
 
 
 _observe, _hide_columns = stage()(observe_changed), stage()(hide_columns)

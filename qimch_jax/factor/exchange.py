@@ -1,246 +1,190 @@
-"""Exchange anchors that explain little for rows that explain more.
+"""Exchange anchors that explain little for rows that explain more, and find the members of each.
 
 The search seeks the most extreme rows. With noise, one of those can be a silent frame or a second
-variant of one material, while another material goes without. So a row that the anchors miss is
-tried in the place of each, on a sample. Every row is judged by the centre of its neighbourhood.
+variant of one material, while another material goes without. So the row that the anchors miss most
+is tried in the place of the anchor that is missed least. Each stands for the centre of its
+neighbourhood, and one loss decides. That loss is bounded: a row counts by its squared residual
+while that is usual, and by its logarithm beyond, so that a few wild rows cannot buy a place.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.factor.shift import (
-    Points,
-    as_points,
-    halfway,
-    leading,
-    mean_shift,
-    pick,
-    squared_distances,
-)
+from qimch_jax.factor.shift import Clusters, Points, leading, mean_shift, points_at, unmoved
 from qimch_jax.linalg.nnls import ROUGH, nnls
-from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, squares
-from qimch_jax.linalg.sketch import noise_edge
+from qimch_jax.linalg.products import arange, argmax, dot, inner, median, nonzero, squares
+from qimch_jax.linalg.reductions import total
 from qimch_jax.matrix.split import Split
-from qimch_jax.runtime.loops import YES, ZERO, repeat
+from qimch_jax.matrix.table import top_rows
+from qimch_jax.runtime.buckets import bucket
+from qimch_jax.runtime.carries import scan, while_loop
+from qimch_jax.runtime.loops import NO, YES, ZERO
 from qimch_jax.runtime.staging import stage
-from qimch_jax.sampling.draws import uniform
+from qimch_jax.sampling.draws import golden_steps, uniform
 
-ROUNDS, DRAWS = 5, 32
-"""The most exchanges, and the number of rows that are drawn to find each one's candidate."""
+ROUNDS = 6
+"""The most candidates."""
 
-LEAST_GAIN = 1e-5
-"""The least change in a loss that exceeds `rough_nnls`'s error, as a share of the rows' squares."""
-
-_STEPS = 3  # of the mean shift
-_POWER_STEPS = 2
-_JUDGES = 512  # rows whose squared residual is the loss
-_CENTER_SHARE = 1 / 256  # of them, for which each centre counts; so a small target is missed too
-_HANDICAP = 0.9  # an exchange must bring the loss below this share of what it was
+_FAILURES = 2  # of them. The first may be the mere variation of a common material
+_TRIAL_STEPS, _FINAL_STEPS = 3, 12  # of the mean shift
+_JUDGES = 512  # rows on which the loss is measured
+_USUAL = 10.0  # times the median squared residual
+_RESOLVED = 1e-5  # of the rows' squared lengths; the rough fits cannot tell smaller losses apart
+_CENTER_SHARE = 1 / 256  # of the rows, for which a centre counts; so a small target is missed too
+_HANDICAP = 0.95  # an exchange must bring the loss below this share of what it was
+_MOST_LOSS = 2.0  # the factor by which centres may fit worse than their anchors
+_LEAVERS = 3  # anchors that are left out in turn; an estimate of their worth picks them
+_FAINT = 0.25  # of the mean length of its members; so short an anchor is extreme through noise
+_TRIED, _POWER_STEPS = 64, 2  # rows whose residuals are tried as a missing direction
 # A newcomer must stand outside the others' cone by this share of what the leaver does. Otherwise
 # it is a mixture, which lowers the loss only because mixtures are common.
 _OUTSIDE = 0.25
 # So is one whose distance from that cone is under this share of its distance from the nearest
 # anchor: it lies along a face. It may replace only a leaver that stands out this many times less.
 _SHARP, _FARTHER = 1 / 3, 2.0
-_FAINT = 0.25  # a row is faint if it is shorter than this share of what other rows hold of it
-_DROPS = 8  # anchors that are tried in one round
 
 
-class _State(NamedTuple):
-    places: Array  # (slots,), in the sample, of the rows that came in; -1 for an anchor that stays
-    centers: Points  # (slots + 1,), the last of which is room for the candidate
-    silent: Array  # (slots + 1,), the centres that are faint and mostly noise; see `_silent`
-    rounds: Array
+class Exchanged(NamedTuple):
+    anchors: Array  # (slots,), places among the points, or -1
+    members: Array  # (slots, points), boolean
+    white: Array  # (slots,), as in `Clusters`
+    explains: Array  # whether the centres fit nearly as well as the anchors themselves
+
+
+class _Trip(NamedTuple):
+    places: Array  # (slots + 1,): the anchors, and a candidate or -1
+    clusters: Clusters
+    explains: Array
+    number: Array
+    failures: Array
+    is_last: Array
     goes_on: Array
 
 
-class Pool(NamedTuple):
-    """The rows from which newcomers are drawn, and on which they are judged."""
+class _Fit(NamedTuple):
+    """Of the judges by some rays, and of each ray by the others."""
 
-    points: Points  # the first are the anchors
-    signal: Array  # (r,), 1 for each coordinate that counts in the loss
-    k: Array
-    columns: Array
-
-
-@stage("slots")
-def make_pool(
-    coordinates: Array, off: Array, k: Array, columns: Array, slots: int
-) -> tuple[Pool, Points]:
-    """From a sample that begins with the anchors. Also returns those, and an empty slot."""
-    points = as_points(coordinates, off, k, Split())
-    anchors = jax.tree.map(lambda a: a[: slots + 1].at[slots].set(0), points)
-    return Pool(points, _above_noise(points, anchors, k, columns), k, columns), anchors
-
-
-def exchange(pool: Pool, anchors: Points, words: Array) -> Array:
-    """For each anchor, the row of the `pool` that should take its place, or -1.
-
-    `words` are (ROUNDS, DRAWS) random ones.
-    """
-    centers = _shift(pool, anchors)
-    start = _State(*_begin(pool, anchors, centers), ZERO, YES)
-    one_round = partial(_round, pool, words)
-    return repeat(lambda s: s.goes_on & (s.rounds < ROUNDS), one_round, start).places
-
-
-def _round(pool: Pool, words: Array, last: _State) -> _State:
-    place, centers = _propose(pool, last, words)
-    return _decide(pool, last, place, _shift(pool, centers))
+    residuals: Array  # (judges, d)
+    apart: Array  # (slots + 1,), the squared distance of each ray from the others' cone
+    within: Array  # the same in the first k coordinates, where noise sets no mixture apart
+    missed: Array  # (slots + 1,), about how much the squared residual would grow without each
 
 
 @stage(heavy=True)
-def _shift(pool: Pool, centers: Points) -> Points:
-    return mean_shift(pool.points, centers, pool.k, pool.columns, _STEPS, Split()).centers
+def exchange(
+    points: Points, anchors: Array, word: Array, k: Array, columns: Array, rounds: Array
+) -> Exchanged:
+    """Up to so many `rounds` of exchange, and then the mean shift from the anchors that remain.
 
-
-@stage()
-def _begin(pool: Pool, anchors: Points, centers: Points) -> tuple[Array, Points, Array]:
-    places = _stand_ins(pool.points, anchors, centers, pool.k)
-    rays = centers.directions * pool.signal[None, :]
-    weights = nnls(rays, _judges(pool)[0], effort=ROUGH).weights
-    return places, centers, _silent(pool, places, centers, jnp.max(weights, axis=0))
-
-
-def _silent(pool: Pool, places: Array, centers: Points, most: Array) -> Array:
-    """Which centres are mostly noise, and far fainter than the `most` that a row holds of them.
-
-    Such a row can point anywhere, and so widen the cone until it holds a missing material.
+    `anchors` are places among the `points`, which stand for rows of so many `columns`, and `word`
+    is random. The first trip only proposes a candidate, and the last has none. They are one loop,
+    so that a program holds one copy of the mean shift and of the solver.
     """
-    noise = jnp.append(pool.points.off[_taken(places)] > 1, False)
-    return noise & (centers.lengths < _FAINT * most)
+    chances = jnp.where(points.lengths > 0, uniform(golden_steps(word, len(points.lengths))), 0)
+    judges = top_rows(chances, min(_JUDGES, bucket(len(chances))), Split())
+    jury = points_at(points, judges)
+    rows, size = jury.directions * jury.lengths[:, None], len(anchors) + 1
+    is_candidate = arange(size) == size - 1
 
+    def trip(last: _Trip) -> _Trip:
+        own, tries = points_at(points, last.places), last.places[-1] >= 0
+        steps = jnp.where(last.is_last, _FINAL_STEPS, _TRIAL_STEPS)
+        clusters = mean_shift(points, own, k, columns, steps)
+        centers = clusters.centers
+        # Members are chosen by their direction, so their mean is no surer of it than one is. That
+        # doubt is a coordinate of its own, which keeps a silent centre from widening the cone.
+        doubts = jnp.sqrt(clusters.white * k.astype(rows.dtype))
+        rays = jnp.hstack([centers.directions, jnp.diag(doubts)])
+        unshifted = jnp.pad(own.directions, ((0, 0), (0, size)))
 
-def _stand_ins(sample: Points, anchors: Points, centers: Points, k: Array) -> Array:
-    """For an anchor that is extreme only because it is faint, the row nearest its centre; or -1."""
-    slots = len(anchors.lengths) - 1
-    moved = jnp.diagonal(squared_distances(centers, anchors, k))
-    strayed = (moved > halfway(centers, k) ** 2) & (anchors.lengths > 0)
-    faint = anchors.lengths < _FAINT * centers.lengths
-    nearest = slots + argmax(-squared_distances(centers, sample, k)[:slots, slots:])
-    shared = count(nearest[:, None] == nearest[None, :]) > 1
-    return jnp.where((strayed & faint)[:slots] & ~shared, nearest, -1)
+        def fit(spare: Array, turn: Array) -> tuple[Array, tuple[Array, _Fit]]:
+            """By all; by those that the others would replace; then without each in turn."""
+            out = jnp.where(turn > 1, argmax(spare), jnp.where(turn == 1, size - 1, -1))
+            used = jnp.where((turn == 1) & last.is_last, unshifted, rays)
+            found = _fit(used, centers, rows, arange(size) != out, k)
+            first = jnp.where((centers.lengths > 0) & ~is_candidate, -found.missed, -jnp.inf)
+            spare = jnp.where(arange(size) == out, -jnp.inf, jnp.where(turn == 0, first, spare))
+            return spare, (out, found)
 
+        outs, fits = scan(fit, jnp.zeros_like(doubts), arange(2 + min(_LEAVERS, size - 1)))[1]
+        errors = squares(fits.residuals)
+        floor = _RESOLVED * squares(rows.ravel())
+        usual = _USUAL * median(errors[1]) + floor / len(rows)
+        lost = (fits.apart[0] * centers.lengths**2)[outs]
+        losses = _loss(errors, usual) + _CENTER_SHARE * total(jnp.sign(jury.lengths)) * lost + floor
+        turn = 2 + argmax(jnp.where(centers.lengths[outs] > 0, -losses, -jnp.inf)[2:])
+        slot = outs[turn]
 
-def _above_noise(sample: Points, anchors: Points, k: Array, columns: Array) -> Array:
-    """1 for each coordinate that counts in the loss. Noise alone would dilute every gain."""
-    dtype, size = sample.off.dtype, sample.directions.shape[1]
-    height, beyond = count(sample.lengths > 0).astype(dtype), (columns - size).astype(dtype)
-    variance = dot(sample.off, sample.lengths**2) / nonzero(height * beyond)
-    energy = squares(_rows(sample).T) + _CENTER_SHARE * height * squares(_rows(anchors).T)
-    edge = variance * noise_edge(nonzero(height), nonzero(columns).astype(dtype))
-    return ((energy >= edge) | (beyond <= 0) | (arange(size) < k)).astype(dtype)
+        better = losses[turn] < _HANDICAP * losses[1]
+        better &= _is_vertex(
+            centers, slot, fits.within[0, -1], fits.within[turn, -1], lost[turn], k
+        )
+        better &= tries & jnp.all(last.places[:-1] != last.places[-1])
+        places = jnp.where(better & (arange(size) == slot), last.places[-1], last.places)
+        failures = last.failures + (tries & ~better).astype(jnp.int32)
+        tries_again = (failures < _FAILURES) & (last.number < rounds) & ~last.is_last
+        candidate = judges[_most_missed(fits.residuals[jnp.where(better, turn, 0)], usual)]
+        tries_again &= candidate >= 0
+        places = jnp.where(is_candidate, jnp.where(tries_again, candidate, -1), places)
+        by_centers, by_rows = total(errors[:2] + (jury.off * jury.lengths**2)[None, :])
+        explains = by_centers <= _MOST_LOSS * by_rows + floor
+        return _Trip(
+            places, clusters, explains, last.number + 1, failures, ~tries_again, ~last.is_last
+        )
 
-
-@stage()
-def _propose(pool: Pool, last: _State, words: Array) -> tuple[Array, Points]:
-    """A candidate, and the centres with it in their last slot."""
-    judges, stride = _judges(pool)
-    place = stride * _candidate(judges, _rays(pool, last.centers, last.silent), words[last.rounds])
-    return place, _put(last.centers, -1, pick(pool.points, place, Split()))
-
-
-@stage(heavy=True)
-def _decide(pool: Pool, last: _State, place: Array, centers: Points) -> _State:
-    heard = centers._replace(directions=_rays(pool, centers, last.silent))
-    slot, better, most = _least_missed(_judges(pool)[0], heard, pool.k)
-    centers, most = jax.tree.map(lambda a: a.at[slot].set(a[-1]).at[-1].set(0), (centers, most))
-    places = last.places.at[slot].set(place)
-    silent = _silent(pool, places, centers, most) | last.silent.at[slot].set(False)
-    better &= jnp.all(_taken(last.places) != place) & ~silent[slot]
-    return _State(jnp.where(better, places, last.places), centers, silent, last.rounds + 1, better)
-
-
-def _rays(pool: Pool, centers: Points, silent: Array) -> Array:
-    """The directions with which the judges are fitted. A silent centre has none."""
-    return jnp.where(silent[:, None], 0, centers.directions * pool.signal[None, :])
-
-
-def _taken(places: Array) -> Array:
-    """The place of each slot's row in the pool."""
-    return jnp.where(places >= 0, places, arange(len(places)))
-
-
-def _judges(pool: Pool) -> tuple[Array, int]:
-    """The rows on which the loss is measured, taken from the pool at a stride; and that stride."""
-    stride = -(-len(pool.points.lengths) // _JUDGES)
-    return _rows(pool.points)[::stride] * pool.signal[None, :], stride
-
-
-def _rows(points: Points) -> Array:
-    return points.directions * points.lengths[:, None]
-
-
-def _put(points: Points, slot: Array | int, point: Points) -> Points:
-    return jax.tree.map(lambda a, b: a.at[slot].set(b), points, point)
-
-
-def _candidate(rows: Array, rays: Array, words: Array) -> Array:
-    """Of some rows that `rays` miss by much, the one whose residual the most others share."""
-    residuals = nnls(rays, rows, effort=ROUGH).residuals
-    directions, misfits = normalize(residuals)
-    sums = jnp.cumsum((misfits / nonzero(jnp.max(misfits))) ** 4)
-    drawn = count(sums[None, :] < sums[-1] * uniform(words, sums.dtype)[:, None])
-    drawn = jnp.minimum(drawn, len(rows) - 1)
-    shared = directions[drawn]
-    for _ in range(_POWER_STEPS):  # a dark row's own residual is mostly noise
-        shared = normalize(dot(jnp.maximum(inner(shared, residuals), 0), residuals))[0]
-    along = jnp.maximum(inner(shared, residuals), 0)
-    along = along[argmax(squares(along))]
-    return argmax(along**2 / nonzero(misfits))
-
-
-def _least_missed(rows: Array, centers: Points, k: Array) -> tuple[Array, Array, Array]:
-    """The slot that loses least to the last centre, and whether the exchange is worth making.
-
-    The third result is the largest weight that one of the `rows` would then give to each centre.
-    """
-    rays, own, size = centers.directions, _rows(centers), len(centers.lengths)
-    copies = jnp.maximum(_CENTER_SHARE * count(squares(rows) > 0).astype(rows.dtype), 1)
-    rows = jnp.concatenate([own * jnp.sqrt(copies), rows])
-    slots = _shortlist(rows, rays, centers.lengths > 0)
-    left_out = jnp.append(slots, size - 1)
-    allowed = left_out[:, None, None] != arange(size)[None, None, :]
-    weights, residuals, _ = nnls(rays, rows[None], allowed=allowed, effort=ROUGH)
-    missed = squares(residuals)
-    losses = jnp.sum(missed, axis=1)
-    best = argmax(jnp.where(centers.lengths[slots] > 0, -losses[:-1], -jnp.inf))
-    slot, before, after = slots[best], losses[-1], losses[best]
-
-    better = (after < _HANDICAP * before) & (before - after > LEAST_GAIN * jnp.sum(rows * rows))
-    better &= _is_vertex(centers, slot, missed[best, slot] / copies, k)
-    return slot, better, jnp.max(weights[best, size:], axis=0)
-
-
-def _is_vertex(centers: Points, slot: Array, lost: Array, k: Array) -> Array:
-    """Whether the last centre is no mixture. Without `slot`, that one's squared misfit is `lost`.
-
-    It is measured within the span, where a mixture's noise does not set it apart.
-    """
-    rays, order = leading(centers.directions, k), arange(len(centers.lengths))
-    old = (order < len(order) - 1) & (squares(rays) > 0)
-    staying = old & (order != slot)
-    allowed = jnp.stack([old, staying])[:, None, :]
-    off_old, off_staying = squares(
-        nnls(rays, rays[None, -1:], allowed=allowed, effort=ROUGH).residuals
-    )[:, 0]
-    nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
-    share = jnp.where(off_staying > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
-    return off_old * centers.lengths[-1] ** 2 > share**2 * lost
-
-
-def _shortlist(rows: Array, rays: Array, filled: Array) -> Array:
-    """The slots that may be missed least: by their weights, times their distance from the rest."""
-    slots = len(rays) - 1
-    if slots <= _DROPS:
-        return arange(slots)
-    weights = nnls(rays, rows, effort=ROUGH).weights
-    apart = squares(
-        nnls(rays, rays, allowed=~jnp.eye(slots + 1, dtype=bool), effort=ROUGH).residuals
+    places = jnp.pad(anchors, (0, 1), constant_values=-1)
+    blank = unmoved(points, points_at(points, places))
+    end = while_loop(
+        lambda t: t.goes_on, trip, _Trip(places, blank, NO, ZERO, ZERO, rounds == 0, YES)
     )
-    losses = dot(jnp.ones_like(rows[:, 0]), weights * weights) * apart
-    return lax.top_k(jnp.where(filled, -losses, -jnp.inf)[:slots], _DROPS)[1]
+    centers, members, white, central = end.clusters
+    faint = points_at(points, end.places).lengths < _FAINT * centers.lengths
+    free = jnp.all(central[:, None] != jnp.append(end.places, -1)[None, :], axis=1)
+    places = jnp.where(faint & free & (rounds > 0), central, end.places)
+    return Exchanged(places[:-1], members[:-1], white[:-1], end.explains)
+
+
+def _loss(errors: Array, usual: Array) -> Array:
+    """Of the squared residuals along the last axis."""
+    return usual * total(jnp.log1p(errors / nonzero(usual)))
+
+
+def _fit(rays: Array, centers: Points, rows: Array, used: Array, k: Array) -> _Fit:
+    size = len(rays)
+    targets = jnp.pad(jnp.vstack([centers.directions, rows]), ((0, 0), (0, size)))
+    allowed = (arange(len(targets))[:, None] != arange(size)[None, :]) & used[None, :]
+    weights, residuals, _ = nnls(rays, targets, allowed=allowed, effort=ROUGH)
+    apart, weights = squares(residuals[:size]), weights[size:]
+    copies = _CENTER_SHARE * total(jnp.sign(squares(rows)))
+    uses = dot(jnp.ones_like(rows[:, 0]), weights**2) + copies * centers.lengths**2
+    return _Fit(residuals[size:], apart, squares(leading(residuals[:size], k)), uses * apart)
+
+
+def _most_missed(residuals: Array, usual: Array) -> Array:
+    """The row that lies farthest along the direction in which the loss would fall most."""
+    errors = squares(residuals)
+    shared = residuals[lax.top_k(errors, min(_TRIED, len(errors)))[1]]
+    weights = (usual / nonzero(errors + usual))[None, :]
+
+    def along(directions: Array) -> Array:
+        units = directions * lax.rsqrt(nonzero(squares(directions)))[:, None]
+        return jnp.maximum(inner(units, residuals), 0)
+
+    for _ in range(_POWER_STEPS):  # a dark row's own residual is mostly noise
+        shared = dot(along(shared) * weights, residuals)
+    gains = along(shared) ** 2
+    best = argmax(-_loss(jnp.maximum(errors[None, :] - gains, 0), usual))
+    return argmax(gains[best] * lax.rsqrt(nonzero(errors)))
+
+
+def _is_vertex(
+    centers: Points, slot: Array, off_all: Array, off_rest: Array, lost: Array, k: Array
+) -> Array:
+    """Whether the last centre is no mixture, given its `within`, with `slot` and without."""
+    rays, order = leading(centers.directions, k), arange(len(centers.lengths))
+    staying = (order < len(order) - 1) & (centers.lengths > 0) & (order != slot)
+    nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
+    share = jnp.where(off_rest > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
+    return off_all * centers.lengths[-1] ** 2 > share**2 * lost

@@ -20,35 +20,38 @@ from qimch_jax.matrix.subset import subset
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.buckets import bucket_slots
+from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.staging import stage
+from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 
-DRAWN = 2**14
-"""Rows of the uniform sample. With a quarter of them, a noisy basis is a tenth less accurate."""
-
+_DRAWN = 2**14  # rows; with a quarter of them, a noisy basis is a tenth less accurate
 _NEAREST = 64  # rows for each anchor; their mean has an eighth of the noise of one
 
 
 class Candidates(NamedTuple):
     matrix: Matrix
+    rows: Array | None  # their numbers in the whole, unless they are all
     anchors: Array  # their places in it
     stands_for: Array | None  # how many rows of the whole each represents, unless that is one
 
 
 def find_candidates(
-    matrix: Matrix, table: Callable[[], Table], anchors: Array, k: Array, words: Array
+    key: Array, matrix: Matrix, table: Callable[[], Table], anchors: Array, k: Array
 ) -> Candidates:
-    """Rows of `matrix`, which a file then has to give only once.
+    """Rows of `matrix`, which a file then has to give only once, the same on every shard.
 
-    `table()` holds all of its rows in k coordinates or more, and `words` are `DRAWN` random ones.
+    `table()` holds all of its rows in k coordinates or more.
     """
     if isinstance(view_of(matrix).source, Sparse):  # a sample would be dense, and cost more
-        return Candidates(matrix, anchors, None)
-    if matrix.shape[0] <= DRAWN + bucket_slots(len(anchors)) * _NEAREST:
-        held = matrix if matrix.in_memory else subset(matrix, arange(matrix.shape[0]))
-        return Candidates(held, anchors, None)
-    rows, places, stands_for = _choose(table(), anchors, k, spread_rows(matrix, words))
-    return Candidates(subset(matrix, rows), places, stands_for)
+        return Candidates(matrix, None, anchors, None)
+    if matrix.shape[0] <= _DRAWN + bucket_slots(len(anchors)) * _NEAREST:
+        at_hand = matrix.in_memory and not matrix.split.axes
+        held = matrix if at_hand else subset(matrix, arange(matrix.shape[0]))
+        return Candidates(held, None, anchors, None)
+    words = draw(key, Stream.MEMBERS, {"rows": (_DRAWN,)}, {}, matrix.dtype)["rows"]
+    rows, places, stands_for = agree(_choose(table(), anchors, k, spread_rows(matrix, words)))
+    return Candidates(subset(matrix, rows), rows, places, stands_for)
 
 
 @stage(heavy=True)

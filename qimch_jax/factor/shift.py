@@ -14,11 +14,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, count, dot, einsum, finite, nonzero, norms, squares
-from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.table import top_rows
+from qimch_jax.linalg.products import (
+    arange,
+    count,
+    dot,
+    einsum,
+    eye,
+    finite,
+    nonzero,
+    norms,
+    squares,
+)
+from qimch_jax.matrix.base import hide
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.loops import YES, ZERO
 
@@ -36,12 +45,14 @@ class Points(NamedTuple):
     directions: Array  # (rows, r)
     off: Array  # (rows,), the squared length of what lies off all r
     lengths: Array  # (rows,), the divisors, relative to the longest; zero for an absent row
+    counts: Array  # (rows,), how many rows of X each stands for
 
 
 class Clusters(NamedTuple):
     centers: Points  # with the mean length of their members; zero for an empty slot
     members: Array  # (slots, rows), boolean
     white: Array  # (slots,), the variance of each entry's noise, for a member of unit length
+    central: Array  # (slots,), the member nearest to the centre, if no other is as near it; or -1
 
 
 class _Shift(NamedTuple):
@@ -50,14 +61,15 @@ class _Shift(NamedTuple):
     moved: Array
 
 
-def as_points(coordinates: Array, off: Array, k: Array, split: Split) -> Points:
+def as_points(coordinates: Array, off: Array, counts: Array | None, k: Array) -> Points:
     """From the results of `Matrix.decompose`."""
     lengths = finite(norms(leading(coordinates, k)))
+    scale = 1 / nonzero(lengths)
+    directions, off = coordinates * scale[:, None], (off * scale) ** 2
     # A row that is all but orthogonal to the span has no direction in it.
-    lengths = jnp.where(lengths > 1e-6 * jnp.hypot(norms(coordinates), off), lengths, 0)
-    scale = jnp.where(lengths > 0, 1 / nonzero(lengths), 0)
-    directions, off = finite(coordinates * scale[:, None]), finite(off * scale) ** 2
-    return Points(directions, off, lengths / nonzero(split.max(lengths)))
+    present = (lengths > 0) & (squares(directions) + off < 1e12)
+    counts = jnp.ones_like(lengths) if counts is None else counts
+    return hide(present, Points(directions, off, lengths / nonzero(jnp.max(lengths)), counts))
 
 
 def leading(coordinates: Array, k: Array) -> Array:
@@ -65,92 +77,90 @@ def leading(coordinates: Array, k: Array) -> Array:
     return jnp.where(arange(coordinates.shape[1])[None, :] < k, coordinates, 0)
 
 
-def pick(points: Points, rows: Array, split: Split) -> Points:
-    """These rows, from whichever shard holds them; zero for -1."""
-    return jax.tree.map(lambda a: split.take(a, rows), points)
+def points_at(points: Points, places: Array) -> Points:
+    """Zero for -1."""
+    options = {"mode": "fill", "fill_value": 0, "wrap_negative_indices": False}
+    return jax.tree.map(lambda a: a.at[places].get(**options), points)
 
 
-def mean_shift(
-    points: Points,
-    centers: Points,
-    k: Array,
-    columns: Array,
-    steps: int,
-    split: Split,
-    stands_for: Array | None = None,
-) -> Clusters:
-    """Move all `centers` until they rest, or for so many `steps`.
-
-    X has so many `columns`, and each of the `points` `stands_for` so many of its rows.
-    """
-    counts = jnp.ones_like(points.lengths) if stands_for is None else stands_for
+def mean_shift(points: Points, centers: Points, k: Array, columns: Array, steps: Array) -> Clusters:
+    """Move all `centers` until they rest, or for so many `steps`. X has so many `columns`."""
 
     def step(last: _Shift) -> _Shift:
         before = last.clusters.centers
-        new = _step(points, counts, before, k, columns, split)
-        return _Shift(new, last.steps + 1, split.any(new.centers.directions != before.directions))
+        new = _step(points, before, k, columns)
+        return _Shift(new, last.steps + 1, jnp.any(new.centers.directions != before.directions))
 
-    members = jnp.zeros((len(centers.lengths), len(points.lengths)), bool)
-    start = _Shift(Clusters(centers, members, jnp.zeros_like(centers.lengths)), ZERO, YES)
+    start = _Shift(unmoved(points, centers), ZERO, YES)
     return while_loop(lambda state: state.moved & (state.steps < steps), step, start).clusters
 
 
-def _step(
-    points: Points, counts: Array, centers: Points, k: Array, columns: Array, split: Split
-) -> Clusters:
-    squared = squared_distances(centers, points, k)
-    nearest = jax.vmap(partial(top_rows, count=_NEIGHBOURS, split=split))(1 / (1e-12 + squared))
-    radius, white = jax.vmap(partial(_radius, k, columns))(
-        centers.directions, halfway(centers, k), pick(points, nearest, split)
+def unmoved(points: Points, centers: Points) -> Clusters:
+    """Before the first step."""
+    slots = len(centers.lengths)
+    nobody = jnp.zeros((slots, len(points.lengths)), bool)
+    return Clusters(
+        centers, nobody, jnp.zeros_like(centers.lengths), jnp.full(slots, -1, jnp.int32)
     )
 
-    members = squared <= (radius**2)[:, None]
-    weights = jnp.where(members, counts[None, :], 0)
-    sums = split.total(dot(weights * points.lengths[None, :], points.directions))
+
+def _step(points: Points, centers: Points, k: Array, columns: Array) -> Clusters:
+    squared = _squared_distances(centers, points, k)
+    itself = eye(len(squared), bool)
+    apart = jnp.min(jnp.where(itself, jnp.inf, _squared_distances(centers, centers, k)), axis=1)
+    closeness, nearest = lax.top_k(-squared, min(_NEIGHBOURS, len(points.lengths)))
+    neighbours = points_at(points, jnp.where(closeness > -jnp.inf, nearest, -1))
+    halfway = jnp.sqrt(jnp.minimum(apart, 4)) / 2
+    radius, white = jax.vmap(partial(_radius, k, columns))(
+        jnp.sqrt(-closeness), halfway, neighbours
+    )
+
+    members = (squared <= (radius**2)[:, None]) & (squared < jnp.inf)
+    terms = jnp.hstack(
+        [points.directions * points.lengths[:, None], jnp.ones_like(squared.T[:, :1])]
+    )
+    totals = dot(jnp.where(members, points.counts[None, :], 0), terms)
+    sums, counts = totals[:, :-1], totals[:, -1]
     lengths = jnp.sqrt(squares(leading(sums, k)))
-    mean_lengths = lengths / nonzero(split.total(jnp.sum(weights, axis=1)))
-    moved = Points(sums / nonzero(lengths)[:, None], jnp.zeros_like(white), mean_lengths)
-    return Clusters(moved, members, white)
+    directions = sums / nonzero(lengths)[:, None]
+    moved = Points(directions, jnp.zeros_like(white), lengths / nonzero(counts), counts)
+    # A slice of the nearest would turn XLA's selection into a sort.
+    first = (arange(nearest.shape[1]) == 0)[None, :] & (-closeness < (halfway**2)[:, None])
+    central = jnp.max(jnp.where(first, nearest, -1), axis=1)
+    return Clusters(moved, members, white, central)
 
 
-def squared_distances(centers: Points, points: Points, k: Array) -> Array:
+def _squared_distances(centers: Points, points: Points, k: Array) -> Array:
     """(centres, rows), by differences, since a cosine cannot resolve small angles."""
-    width = len(centers.lengths)  # at least k
+    width = len(centers.lengths) - 1  # at least k
     here, there = (leading(a.directions[:, :width], k) for a in (centers, points))
     present = (centers.lengths > 0)[:, None] & (points.lengths > 0)[None, :]
     return jnp.where(present, squares(here[:, None, :] - there[None, :, :]), jnp.inf)
 
 
-def halfway(centers: Points, k: Array) -> Array:
-    """Half of each centre's distance from the nearest other."""
-    itself = jnp.eye(len(centers.lengths), dtype=bool)
-    apart = jnp.min(jnp.where(itself, jnp.inf, squared_distances(centers, centers, k)), axis=1)
-    return jnp.sqrt(jnp.minimum(apart, 4)) / 2
-
-
 def _radius(
-    k: Array, columns: Array, center: Array, limit: Array, neighbours: Points
+    k: Array, columns: Array, distances: Array, limit: Array, neighbours: Points
 ) -> tuple[Array, Array]:
-    """How far from `center` rows are of its material, and the variance of their white noise."""
-    present, dtype = neighbours.lengths > 0, center.dtype
-    distances = jnp.sqrt(squares(leading(neighbours.directions - center[None, :], k)))
-    own = present & ((distances <= limit) | (arange(_NEIGHBOURS) == 0))
+    """How far from a centre rows are of its material, and the variance of their white noise."""
+    present, dtype = neighbours.lengths > 0, distances.dtype
+    closest = jnp.min(distances)
+    own = present & ((distances <= limit) | (arange(len(distances)) == 0))
     size = nonzero(count(own)).astype(dtype)
     spare = jnp.where(own[:, None], neighbours.directions - leading(neighbours.directions, k), 0)
     scatter = einsum("ir,is->rs", spare, spare) / size
     largest, off = _top_eigenvalue(scatter), jnp.sum(jnp.where(own, neighbours.off, 0)) / size
 
-    kept = jnp.minimum(len(center), columns)
+    kept = jnp.minimum(len(scatter), columns)
     extra, beyond = (jnp.maximum(a, 0).astype(dtype) for a in (kept - k, columns - kept))
     rest = jnp.maximum(jnp.trace(scatter) + off - largest, 0) / jnp.maximum(extra + beyond - 1, 1)
     white = jnp.where(beyond >= _LEAST_FREE, off / nonzero(beyond), rest)
     edge = _EDGE_MARGIN * white * (1 + jnp.sqrt(extra / size)) ** 2
     # Few neighbours are a small target or a few pure samples, which must not take in mixtures.
     variation = _SPREAD * size / _NEIGHBOURS * jnp.sqrt(jnp.maximum(largest - edge, 0))
-    radius = jnp.clip(distances[0], variation, _REACH * variation)
+    radius = jnp.clip(closest, variation, _REACH * variation)
     radius = jnp.minimum(radius + jnp.sqrt(white * k.astype(dtype)), limit)
     # The nearest row is always in, whatever the rounding.
-    return jnp.maximum(radius, distances[0]) * 1.001 + 1e-6, white
+    return jnp.maximum(radius, closest) * 1.001 + 1e-6, white
 
 
 def _top_eigenvalue(matrix: Array) -> Array:
@@ -158,5 +168,4 @@ def _top_eigenvalue(matrix: Array) -> Array:
     power = matrix / nonzero(jnp.trace(matrix))
     for _ in range(3):
         power = dot(power, power)
-        power /= nonzero(jnp.trace(power))
-    return jnp.sum(power * matrix)
+    return jnp.sum(power * matrix) / nonzero(jnp.trace(power))

@@ -14,7 +14,7 @@ from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import is_traced, when
+from qimch_jax.runtime.loops import fetched, is_traced, when
 from qimch_jax.runtime.staging import stage
 
 _ROUNDING = 32  # units of a row's length that the tolerance of a convex hull must still cover
@@ -102,9 +102,9 @@ def _judge(
     return dataclasses.replace(solution, status=status)
 
 
-@stage()
 def is_inexact(status: Array) -> Array:
     """Whether there are anchors, but no certificate."""
+    status = fetched(status)
     return (status == Status.APPROXIMATE.value) | (status == Status.NOT_CONVERGED.value)
 
 

@@ -192,6 +192,7 @@ class Principal(NamedTuple):
     columns: Array  # the number in which the sample is not all zero
 
 
+@stage("size", "tolerance", heavy=True)
 def principal_directions(
     sample: Array, words: Array, k: Array, size: int, tolerance: float
 ) -> Principal:

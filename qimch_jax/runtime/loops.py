@@ -28,6 +28,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def detached(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves alone what is not traced, and so may be on the host."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def compiling() -> bool:
     """Whether all operations are being staged into a program, as they are under `jit`.
 
@@ -41,14 +46,14 @@ def repeat(condition: Callable[[T], Array], body: Callable[[T], T], state: T) ->
 
     All shards of a problem make the same number of trips, so the body may exchange values.
     """
-    while not compiling() and not is_traced(goes_on := condition(_on_host(state))):
+    while not compiling() and not is_traced(goes_on := condition(fetched(state))):
         if not goes_on:
             return state
         state = body(state)
     return while_loop(lambda state: agree(condition(state)), body, state)
 
 
-def _on_host(state: T) -> T:
+def fetched(state: T) -> T:
     """With its scalars in NumPy, so that a condition on them needs no program of its own."""
 
     def fetch(leaf: Any) -> Any:

@@ -26,6 +26,9 @@ def stage(
     of the time. A `heavy` stage goes over its arrays many times, and is always optimised. Its
     arrays count `sweeps` times toward the size from which it is optimised fully. JAX takes compiler
     options on a top-level `jit` only, so under a caller's this is plain `jax.jit`.
+
+    A stage may call others, and is then one program with them. But no program can read a matrix
+    that is on the host. Given one, a stage runs in Python, and those that it calls one by one.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -35,6 +38,8 @@ def stage(
 
         @functools.wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
+            if not all(getattr(argument, "traced", True) for argument in args):
+                return function(*args, **kwargs)
             leaves = jax.tree.leaves((args, kwargs))
             if not tuning().stepwise or is_traced(leaves) or compiling():
                 return compiled(())(*args, **kwargs)

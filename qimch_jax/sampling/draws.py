@@ -38,6 +38,7 @@ class Stream(enum.Enum):
     COMPLETION = -8
     CERTIFICATE = -9
     PRESENCE = -10
+    MEMBERS = -11
 
 
 def draw(

@@ -64,8 +64,7 @@ def appeal(
     bulk = bulk._replace(coefficients=inner(bulk.coefficients, rotation))
     fitted = dot(suspects.coefficients, model.spectra)
     known = jnp.where(seen & ~is_fill(rows, model.fill), rows, fitted)
-    whitening = jnp.where(model.noise > 0, 1 / nonzero(model.noise), 0)
-    white, lengths = map(finite, normalize(known * whitening[None, :]))
+    white, lengths = map(finite, normalize(known * model.whitening[None, :]))
     directions, distances = normalize(_beyond(bulk, axes, white))
 
     excess = (distances / jnp.maximum(suspects.limits / nonzero(lengths), epsilon(rows))) ** 2
@@ -89,7 +88,7 @@ def appeal(
     others = credible[None, :] & (arange(len(rows))[:, None] != arange(len(rows))[None, :])
     shared = total(jnp.where(others, gains, 0))
     # Cosmic rays also meet by chance. So a burst must outweigh half of those that lie elsewhere.
-    burst = squares(directions**2) * count(whitening > 0).astype(rows.dtype) > _NARROW
+    burst = squares(directions**2) * count(model.noise > 0).astype(rows.dtype) > _NARROW
     elsewhere = total(jnp.where(~alike & (credible & burst)[None, :], loss[None, :], 0))
     confirmed = credible & (shared > jnp.where(burst, elsewhere / 2, 0))
     return suspects.odd & (confirmed | largest(alike & (suspects.odd & outweighs)[None, :]))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import argmax, count, finite
+from qimch_jax.linalg.reductions import sums
 from qimch_jax.runtime.staging import stage
 
 _FAR = 4.0  # times the size of the other entries
@@ -33,7 +34,8 @@ class Ties(NamedTuple):
 def find_ties(rows: Array, seen: Array) -> Ties:
     """Of the entries that are `seen`."""
     top = jnp.max(jnp.where(seen, rows, -jnp.inf), axis=1)
-    return judge_ties(top, count(seen & (rows == top[:, None])), count(seen))
+    counted = (a.astype(rows.dtype) for a in (seen & (rows == top[:, None]), seen))
+    return judge_ties(top, *sums(*counted))
 
 
 def judge_ties(top: Array, ties: Array, entries: Array) -> Ties:

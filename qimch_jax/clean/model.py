@@ -49,6 +49,8 @@ class Model(NamedTuple):
 
     basis: Array  # (r, m), orthonormal in whitened columns, and zero past those in use
     spectra: Array  # (r, m), the same in the given units
+    gram: Array  # (r, r), of the basis in the given units
+    typical: Array  # the size of a row's entries
     spreads: Array  # (r,), the usual size of each coefficient, for a row of unit length
     stiff: Array  # (r,), whether a direction is among those that every row may need
     probes: Array  # (p, m), random directions off it
@@ -63,6 +65,10 @@ class Model(NamedTuple):
     plateaus: Array  # whether sound rows have a plateau too
     ceiling: Array  # from this height on, a wide plateau is saturation
     valid: Array  # whether there are rows and columns enough to judge any by the rest
+
+    @property
+    def whitening(self) -> Array:
+        return jnp.where(self.noise > 0, 1 / nonzero(self.noise), 0)
 
 
 class _Fit(NamedTuple):
@@ -81,7 +87,8 @@ class _Sample(NamedTuple):
     seen: Array  # (s, m), whether it was observed, too
     height: Array
     width: Array
-    rare_zeros: Array  # this and the rest as in `Model`
+    typical: Array  # this and the rest as in `Model`
+    rare_zeros: Array
     plateaus: Array
     ceiling: Array
 
@@ -138,6 +145,8 @@ def fit_model(
     return Model(
         basis=fit.right,
         spectra=spectra,
+        gram=inner(fit.right * noise[None, :], fit.right * noise[None, :]),
+        typical=sample.typical,
         spreads=normalize(fit.strengths)[0],
         stiff=stiff,
         probes=probes,
@@ -185,7 +194,9 @@ def _prepare(rows: Array, seen: Array, fill: Array) -> _Sample:
     known = usable[:, None] & live[None, :] & ~wrong
     values = finite(jnp.where(known, rows * (1 / nonzero(sizes))[:, None], 0))
     ceiling = jnp.where(plateaus, jnp.inf, find_ceiling(ties, usable))
-    return _Sample(values, known, seen, count(usable), count(live), rare_zeros, plateaus, ceiling)
+    typical = nonzero(median(jnp.where(usable, sizes, 0)))
+    shape = count(usable), count(live)
+    return _Sample(values, known, seen, *shape, typical, rare_zeros, plateaus, ceiling)
 
 
 def _step(sample: _Sample, k: Array, number: Array, last: _Fit) -> _Fit:

@@ -1,7 +1,7 @@
 """Fit each row to the model without its faulty entries. This is the screen's one pass."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,29 @@ from jax import Array, lax
 
 from qimch_jax.clean.fill import Ties, find_ties, judge_ties
 from qimch_jax.clean.model import LEAST_FAULT, Model, from_roots
-from qimch_jax.linalg.products import arange, count, dot, finite, inner, nonzero, normalize, squares
+from qimch_jax.linalg.products import (
+    IN_BOUNDS,
+    count,
+    dot,
+    finite,
+    inner,
+    nonzero,
+    normalize,
+    squares,
+)
+from qimch_jax.linalg.reductions import largest, sums, total
 from qimch_jax.matrix.mending import RowRule, is_faulty, is_fill
 from qimch_jax.matrix.sparse import Sparse
-from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop, while_loop
 
 _DEVIATIONS = 8.0  # from its fit, at which an entry is faulty
 # A fault spreads over the rest of its row, and hides in that. So the fit leaves out more entries.
 _DOUBTFUL = 3.5
-_STEPS, _CAUTIOUS_STEPS = 14, 10  # the last few take back the entries that caution cost
+_STEPS, _CAUTIOUS_STEPS = 15, 10  # the last few take back the entries that caution cost
 _CAUTION = 3.0  # deviations of the residual that a coefficient must usually have, to count half
 _MAX_LEVERAGE = 0.5  # above it, the steps of neighbouring entries would overshoot together
-_BATCH = 128  # rows with doubtful entries that are fitted at once
+_DROPPED: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 
 class RowFits(NamedTuple):
@@ -49,8 +60,10 @@ class _Block(NamedTuple):
     def of_row(self, values: Array) -> Array:
         return values[:, None]
 
-    def total(self, values: Array) -> Array:
-        return jnp.sum(values.astype(self.values.dtype), axis=1)
+    def totals(self, *arrays: Array) -> tuple[Array, ...]:
+        return sums(
+            *(jnp.broadcast_to(a, self.values.shape).astype(self.values.dtype) for a in arrays)
+        )
 
     def project(self, values: Array, basis: Array) -> Array:
         return inner(values, basis)
@@ -80,6 +93,9 @@ class _Stored(NamedTuple):
         values, rows = values.astype(self.values.dtype), self.matrix.rows
         return jax.ops.segment_sum(values, rows, self.matrix.local_rows, indices_are_sorted=True)
 
+    def totals(self, *arrays: Array) -> tuple[Array, ...]:
+        return tuple(map(self.total, arrays))
+
     def project(self, values: Array, basis: Array) -> Array:
         return dataclasses.replace(self.matrix, values=values).project(basis)
 
@@ -103,19 +119,18 @@ class _Stored(NamedTuple):
 
 def fit_block(model: Model, block: Array, seen: Array) -> tuple[RowFits, None]:
     """A step of a sweep. Only the rows with a doubtful entry pay for more than least squares."""
-    fits, doubtful = _fit(model, _Block(block, seen), 0)
-    size = min(_BATCH, len(block))
-    places = jnp.where(doubtful, jnp.cumsum(doubtful, dtype=jnp.int32) - 1, len(block) + size)
-    queue = jnp.full(len(block) + size, len(block), jnp.int32)
-    queue = queue.at[places].set(arange(len(block)), mode="drop")
+    fits, doubtful = _least_squares(model, _Block(block, seen))
+    size = min(tuning().refit_rows, len(block))
 
-    def refit(i: Array, fits: RowFits) -> RowFits:
-        rows = lax.dynamic_slice_in_dim(queue, i * size, size)
-        part = _Block(*(a.at[rows].get(mode="clip") for a in (block, seen)))
-        better = _fit(model, part, _STEPS)[0]
-        return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), fits, better)
+    def refit(state: tuple[RowFits, Array]) -> tuple[RowFits, Array]:
+        waits, places = lax.top_k(state[1], size)
+        better = _fit(model, _Block(*(a.at[places].get(**IN_BOUNDS) for a in (block, seen))))
+        places = jnp.where(waits > 0, places, len(block))
+        new = better, jnp.zeros_like(waits)
+        return jax.tree.map(lambda a, b: a.at[places].set(b, **_DROPPED), state, new)
 
-    fits = fori_loop(0, -(-count(doubtful) // size), refit, fits)
+    start = fits, doubtful.astype(jnp.float32)
+    fits = while_loop(lambda state: largest(state[1] > 0), refit, start)[0]
     return _with_ties(model, fits, find_ties(block, seen & (model.noise > 0)[None, :])), None
 
 
@@ -125,7 +140,7 @@ def fit_sparse(model: Model, matrix: Sparse) -> RowFits:
     seen = matrix.values != 0
     seen = seen if matrix.mask is None else seen & matrix.mask[matrix.rows]
     rows = _Stored(jnp.where(seen, matrix.values, 0), seen, matrix)
-    fits = _fit(model, rows, _STEPS)[0]
+    fits = _fit(model, rows)
     entries = jnp.full_like(fits.entries, count(model.noise > 0))
     entries = entries if matrix.mask is None else jnp.where(matrix.mask, entries, 0)
     return _with_ties(model, fits._replace(entries=entries), rows.ties(model.noise > 0, entries))
@@ -138,67 +153,103 @@ def _with_ties(model: Model, fits: RowFits, ties: Ties) -> RowFits:
     return fits._replace(unmeasured=unmeasured, plateau=ties.plateau & ~model.plateaus)
 
 
-def _fit(model: Model, rows: _Block | _Stored, steps: int) -> tuple[RowFits, Array]:
-    """The fits after so many `steps` away from least squares, and which rows need more."""
-    dtype, basis = rows.values.dtype, model.basis
-    fill = is_fill(rows.values, model.fill)
-    whitening = rows.of_column(jnp.where(model.noise > 0, 1 / nonzero(model.noise), 0))
-    counted = rows.seen & ~fill & (rows.values != 0) & (whitening > 0)
-    white, entries = jnp.where(fill, 0, rows.values) * whitening, rows.total(counted)
-    size = rows.total(jnp.abs(white)) / nonzero(entries)
-    white *= rows.of_row(1 / nonzero(size))  # so that its squares do not overflow
-    unknown = fill & (whitening > 0)
-    if steps:  # gaps were filled from all of a row's entries, the faulty ones too
-        unknown |= ~rows.seen | ((rows.values == 0) & rows.of_column(model.rare_zeros))
-    gram = inner(basis * model.noise[None, :], basis * model.noise[None, :])
+def _least_squares(model: Model, rows: _Block) -> tuple[RowFits, Array]:
+    """The fits of rows that have no fault, and which rows may have one."""
+    whitening, fill = rows.of_column(model.whitening), is_fill(rows.values, model.fill)
+    white = jnp.where(fill, 0, rows.values) * (whitening / model.typical)
+    both = rows.project(white, jnp.concatenate([model.basis, model.probes]))
+    coefficients, probes = jnp.split(both, [len(model.basis)], axis=1)
+    fit, live = rows.expand(coefficients, model.basis), rows.seen & (whitening > 0)
+    residuals, counted = jnp.where(live, white - fit, 0), live & (white != 0)
+    floor = _floor(model, coefficients, model.typical, _DOUBTFUL)
+    roots = jnp.where(counted, jnp.sqrt(jnp.abs(residuals)), 0)
+    energy, roots, counted, fills, entries = rows.totals(
+        residuals**2, roots, counted, fill & live, live
+    )
+    limit = rows.of_row(_DOUBTFUL * from_roots(roots, counted))
+    faulty = is_faulty(residuals, fit, limit, rows.of_row(floor) * whitening)
+    faulty &= ~rows.of_column(model.free)
+    faults, broken = rows.totals(faulty, ~jnp.isfinite(rows.values))
+
+    length, misfit = (jnp.sqrt(a) * model.typical for a in (squares(coefficients), energy))
+    rule = RowRule(
+        coefficients * model.typical, jnp.full_like(floor, jnp.inf), floor * model.typical
+    )
+    no = jnp.zeros(len(floor), bool)
+    fits = RowFits(rule, length, misfit, 0 * fills, fills, entries, normalize(probes)[0], no, no)
+    overflows = ~jnp.isfinite(length + misfit)
+    return fits, ((faults + fills > 0) & (counted > 0)) | (broken > 0) | overflows
+
+
+def _floor(model: Model, coefficients: Array, size: Array, deviations: Array | float) -> Array:
+    """The least residual that matters in a row whose whitened entries were divided by `size`."""
     # A small fault in a noisy row turns it less than its noise does.
     least = jnp.maximum(LEAST_FAULT, 2 * model.relative**2)
+    length = jnp.sqrt(total(dot(coefficients, model.gram) * coefficients))
+    return jnp.maximum(least * length, deviations * model.rounding / nonzero(size))
 
-    def judge(coefficients: Array, deviations: float) -> tuple[Array, Array, Array, Array]:
-        fit = rows.expand(coefficients, basis)
-        roots = rows.total(jnp.where(counted, jnp.sqrt(jnp.abs(white - fit)), 0))
-        limit = deviations * from_roots(roots, entries)
-        floor = least * jnp.sqrt(jnp.sum(dot(coefficients, gram) * coefficients, axis=1))
-        floor = jnp.maximum(floor, deviations * model.rounding / nonzero(size))
-        faulty = is_faulty(white - fit, fit, rows.of_row(limit), rows.of_row(floor) * whitening)
-        return fit, faulty & rows.seen & ~fill & ~rows.of_column(model.free), limit, floor
 
-    def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+class _Step(NamedTuple):
+    cleaned: Array  # the rows, with predictions in place of their doubtful entries
+    deviation: Array  # of each row's residual
+    coefficients: Array  # these two are of the rows as they were before
+    fit: Array
+
+
+def _fit(model: Model, rows: _Block | _Stored) -> RowFits:
+    """The fits without the entries that are faulty."""
+    basis, whitening = model.basis, rows.of_column(model.whitening)
+    fill, live = is_fill(rows.values, model.fill), rows.seen & (whitening > 0)
+    counted = live & ~fill & (rows.values != 0)
+    white = jnp.where(fill, 0, rows.values) * whitening
+    size, measured, fills, entries, broken = rows.totals(
+        jnp.abs(white), counted, fill & live, live, ~jnp.isfinite(rows.values)
+    )
+    size /= nonzero(measured)
+    white *= rows.of_row(1 / nonzero(size))  # so that its squares do not overflow
+    # Gaps were filled from all of a row's entries, the faulty ones too.
+    unknown = (fill & live) | ~rows.seen | ((rows.values == 0) & rows.of_column(model.rare_zeros))
+
+    def judge(state: _Step, deviations: float) -> tuple[Array, Array]:
+        floor = _floor(model, state.coefficients, size, deviations)
+        limits = rows.of_row(deviations * state.deviation), rows.of_row(floor) * whitening
+        faulty = is_faulty(white - state.fit, state.fit, *limits)
+        return faulty & rows.seen & ~fill & ~rows.of_column(model.free), floor
+
+    def step(number: Array, last: _Step) -> _Step:
         """Replace each doubtful entry by what the others predict for it.
 
         A weak direction would bend to a fault. So it counts only once the row's residual is smaller
         than its coefficient usually is, as in ridge regression.
         """
-        last, deviation = state
-        coefficients = rows.project(last, basis)
+        coefficients = rows.project(last.cleaned, basis)
         prior = squares(coefficients)[:, None] * model.spreads[None, :] ** 2
-        trust = prior / nonzero(prior + (_CAUTION * deviation[:, None]) ** 2)
+        trust = prior / nonzero(prior + (_CAUTION * last.deviation[:, None]) ** 2)
         trust = jnp.where(model.stiff[None, :] | (number >= _CAUTIOUS_STEPS), 1, trust)
-        fit, doubtful, limit, _ = judge(coefficients * trust, _DOUBTFUL)
+        fit = rows.expand(coefficients * trust, basis)
+        (roots,) = rows.totals(jnp.where(counted, jnp.sqrt(jnp.abs(white - fit)), 0))
+        new = _Step(last.cleaned, from_roots(roots, measured), coefficients * trust, fit)
         leverage = jnp.minimum(rows.expand(trust, basis * basis), _MAX_LEVERAGE)
-        cleaned = jnp.where(doubtful | unknown, last + (fit - last) / (1 - leverage), white)
-        return cleaned, limit / _DOUBTFUL
+        predicted = last.cleaned + (fit - last.cleaned) / (1 - leverage)
+        return new._replace(cleaned=jnp.where(judge(new, _DOUBTFUL)[0] | unknown, predicted, white))
 
-    cleaned = fori_loop(0, steps, step, (white, jnp.ones_like(size)))[0] if steps else white
-    coefficients = rows.project(cleaned, basis)
-    fit, faulty, limit, floor = judge(coefficients, _DEVIATIONS if steps else _DOUBTFUL)
-    sound = jnp.where(faulty | fill | ~rows.seen, 0, white - fit)
-    misfit = jnp.sqrt(rows.total(sound * sound) + rows.unstored(coefficients, fit))
-    faults, fills = rows.total(faulty), rows.total(unknown & fill)
-    signature = normalize(finite(rows.project(jnp.where(fill, cleaned, white), model.probes)))[0]
-
-    broken = rows.total(~jnp.isfinite(rows.values)) > 0
-    limit = jnp.where(faults + fills > 0, limit * size, jnp.inf)
+    blank = jnp.zeros((len(size), len(basis)), size.dtype)
+    end = fori_loop(0, _STEPS, step, _Step(white, jnp.ones_like(size), blank, white))
+    faulty, floor = judge(end, _DEVIATIONS)
+    sound = jnp.where(faulty | fill | ~rows.seen, 0, white - end.fit)
+    energy, faults = rows.totals(sound * sound, faulty)
+    misfit = jnp.sqrt(energy + rows.unstored(end.coefficients, end.fit)) * size
+    probes = rows.project(jnp.where(fill, end.cleaned, white), model.probes)
+    limit = jnp.where(faults + fills > 0, _DEVIATIONS * end.deviation * size, jnp.inf)
     no = jnp.zeros(len(size), bool)
-    fits = RowFits(
-        rule=RowRule(finite(coefficients * size[:, None]), limit, floor * size),
-        length=jnp.sqrt(squares(coefficients)) * size,
-        misfit=jnp.where(broken, jnp.nan, jnp.nan_to_num(misfit * size, nan=jnp.inf)),
+    return RowFits(
+        rule=RowRule(finite(end.coefficients * size[:, None]), limit, floor * size),
+        length=jnp.sqrt(squares(end.coefficients)) * size,
+        misfit=jnp.where(broken > 0, jnp.nan, jnp.where(misfit < jnp.inf, misfit, jnp.inf)),
         faults=faults,
         fills=fills,
-        entries=rows.total(rows.seen & (whitening > 0)).astype(dtype),
-        signature=signature,
+        entries=entries,
+        signature=normalize(finite(probes))[0],
         unmeasured=no,
         plateau=no,
     )
-    return fits, (faults + fills > 0) & (entries > 0)

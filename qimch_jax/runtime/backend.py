@@ -28,6 +28,8 @@ class Tuning:
     """The most rows that its exact finish takes at once. All wait for the slowest."""
     finish_entries: int
     """Entries of the bases, one for each of those rows, that it holds."""
+    refit_rows: int
+    """Rows with doubtful entries that the screen fits again at once."""
     gram_entries: int
     """Entries of Gram matrices, one for each row with gaps, that one batch inverts."""
     sparse_entries: int
@@ -63,6 +65,7 @@ _CPU = Tuning(
     nnls_entries=2**14,
     finish_rows=8,
     finish_entries=2**12,
+    refit_rows=2**6,
     gram_entries=2**21,
     sparse_entries=2**14,
     lapack_entries=2**13,
@@ -81,6 +84,7 @@ _ACCELERATOR = Tuning(
     nnls_entries=2**24,
     finish_rows=2**17,
     finish_entries=2**24,
+    refit_rows=2**12,
     gram_entries=2**24,
     sparse_entries=2**21,
     lapack_entries=2**30,

@@ -1,6 +1,7 @@
 """Hard planted problems, each with one figure of merit, for `benchmarks.ablations`."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import combinations
 from typing import Any
 from unittest import mock
@@ -57,23 +58,35 @@ def calls(
     step: str, make: Callable[[Generator], Problem], seeds: int = 10, **options: Any
 ) -> float:
     """How often a solve takes this step of the search."""
-    home = search if hasattr(search, step) else repair
-    with mock.patch.object(home, step, wraps=getattr(home, step)) as counted:
+    with _results_of(step) as results:
         list(solutions(make, seeds, **options))
-    return counted.call_count / seeds
+    return len(results) / seeds
+
+
+@contextmanager
+def _results_of(step: str) -> Iterator[list[Any]]:
+    """Those of each run of a step of the search, even inside a compiled loop."""
+    home, results = search if hasattr(search, step) else repair, []
+    original = getattr(home, step)
+
+    def recorded(*args: Any) -> Any:
+        result = original(*args)
+        jax.debug.callback(results.append, result)
+        return result
+
+    jax.clear_caches()
+    with mock.patch.object(home, step, recorded):
+        yield results
+        jax.effects_barrier()
+    jax.clear_caches()
 
 
 def not_elected(make: Callable[[Generator], Problem], seeds: int = 200) -> float:
     """The share of problems with an anchor that wins no projection of the divide step."""
-    divide, winners = search.divide, []
-
-    def recorded(*args: Any) -> Any:
-        result = divide(*args)
-        winners.append(set(result[1].tolist()))
-        return result
-
-    with mock.patch.object(search, "divide", recorded):
-        return np.mean([not set(a) <= winners[-1] for _, a, _ in solutions(make, seeds)])
+    with _results_of("divide") as results:
+        truths = [anchors for _, anchors, _ in solutions(make, seeds)]
+    winners = [set(result[1].tolist()) for result in results]
+    return np.mean([not set(a) <= elected for a, elected in zip(truths, winners, strict=True)])
 
 
 def residual_error(make: Callable[[Generator], Problem], seeds: int = 6) -> float:

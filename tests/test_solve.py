@@ -42,14 +42,14 @@ def test_paper_data_for_100_keys_with_repair(method):
 
 
 def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
-    data, divide, elected = qimch.datasets.paper(jax.random.key(0)), search.divide, []
+    data, elect, elected = qimch.datasets.paper(jax.random.key(0)), search._elect, []
 
     def recorded(*args):
-        directions, winners = divide(*args)
-        elected.append(set(winners.tolist()))
-        return directions, winners
+        results = elect(*args)
+        elected.append(set(results[1].winners.tolist()))
+        return results
 
-    monkeypatch.setattr(search, "divide", recorded)
+    monkeypatch.setattr(search, "_elect", recorded)
     for seed in range(100):
         solve(seed, data.X)
     assert len(elected) == 100

@@ -1,12 +1,11 @@
 """Fill a matrix's unobserved entries from a low-rank model, so that the search can read it."""
 
-import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.clean.ppca import Model, fit_model
@@ -28,7 +27,7 @@ from qimch_jax.matrix.table import top_rows
 from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, constant, is_traced, repeat, unless
+from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, constant, detached, repeat, unless
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -84,16 +83,12 @@ def complete(key: Array, matrix: Matrix, k: int, slots: int) -> tuple[Matrix, Ev
     """`matrix` filled in, with a mask on the rows whose entries are too few to tell the rest."""
     per_row = _Completion(True, True, False, False)  # type: ignore[arg-type]
     found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=slots)
-    view = view_of(matrix)
-    source = dataclasses.replace(view.source, mask=found.determined)  # type: ignore[type-var]
-    return view.with_(
-        source=source, fill=Fill(found.coefficients, Whole(found.basis))
-    ), found.evidence
+    fill = Fill(found.coefficients, Whole(found.basis))
+    return view_of(matrix).with_mask(found.determined).with_(fill=fill), found.evidence
 
 
 def _complete(key: Array, matrix: Matrix, k: Array, slots: int) -> _Completion:
-    if is_traced(matrix) and matrix.traced:
-        matrix = lax.stop_gradient(matrix)
+    matrix = detached(matrix)
     rows, columns = bucket_shape(matrix.shape)
     size = min(max(bucket_slots(slots) + _SPARE, _LEAST_SIZE), *matrix.shape)
     wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from qimch_jax.clean.appeal import appeal
 from qimch_jax.clean.fill import find_fill, find_marker
 from qimch_jax.clean.model import Model, fit_model
 from qimch_jax.clean.rows import RowFits, fit_block, fit_sparse
-from qimch_jax.clean.suspicion import suspect
+from qimch_jax.clean.suspicion import Suspicion, suspect
 from qimch_jax.clean.verdict import Verdict, decide, has_rank
 from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix
@@ -30,9 +30,10 @@ from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import constant, is_traced, unless, when
+from qimch_jax.runtime.loops import constant, detached, is_traced, unless, when
+from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
-from qimch_jax.sampling.uniform import spread_rows
+from qimch_jax.sampling.uniform import spread_samples
 
 _LEAST_SIZE, _PROBES = 16, 16
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _ROWS_PER_DIRECTION = 512, 2**21, 4
@@ -65,7 +66,7 @@ def screen(
     faults = Faults(found.dropped, found.mended, found.clean, marker)
     if not is_traced(found.clean) and found.clean:
         return given, faults
-    matrix = matrix.masked(found.kept)
+    matrix = matrix.with_mask(found.kept)
     if not is_traced(found.idle) and found.idle:
         return matrix, faults
     if isinstance(matrix, Sparse):
@@ -95,34 +96,57 @@ def _screen(
     key: Array, matrix: Matrix, least: Array, most: Array, slots: int, convex: bool
 ) -> tuple[Verdict, Array]:
     """The verdict, and `Faults.marker`."""
-    if is_traced(matrix) and matrix.traced:
-        matrix = lax.stop_gradient(matrix)
-    (rows, columns), split = bucket_shape(matrix.shape), matrix.split
+    matrix, split = detached(matrix), matrix.split
     size = max(bucket_slots(slots) + OVERSAMPLING, _LEAST_SIZE)
-    wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))
-    wanted = min(wanted, rows)
-    words = {"fitted": (wanted,), "others": (wanted,)}
-    random = draw(key, Stream.SCREEN, words, {"probes": (_PROBES, columns)}, matrix.dtype)
-    sample = matrix.observe(spread_rows(matrix, random["fitted"]))
+    sample, random, others = _draw_sample(key, matrix, size)
     size = min(size, *sample[0].shape)
     fill = find_fill(*sample)
     model = agree(fit_model(*sample, fill, random["fitted"], random["probes"], least, size))
 
     fits = _fit_all(matrix, model)
-    others = spread_rows(matrix, random["others"])  # those that were fitted fit too well
-    suspicion = suspect(fits, model, others, convex, split)
-    suspects = matrix.observe(suspicion.worst)
+    suspicion, suspects, exact = _accuse(matrix, fits, model, others, sample[0], most, convex)
     hearing = model, *suspects, suspicion.suspects, suspicion.bulk, least
     pardoned = when(
         suspicion.any_odd, lambda _: appeal(*hearing), constant(len(others), False, bool)
     )
-    exact = has_rank(most, sample[0], suspects[0])
     verdict = decide(fits, model, suspicion, *agree((pardoned, exact)), matrix.mask, split)
 
     def name_fill() -> Array:
         return find_marker((fill, find_fill(*suspects)), (sample, suspects), convex)
 
     return verdict, unless(verdict.clean, name_fill, lambda: constant((), np.nan, matrix.dtype))
+
+
+@stage("size", sweeps=0)
+def _draw_sample(
+    key: Array, matrix: Matrix, size: int
+) -> tuple[tuple[Array, Array], dict[str, Array], Array]:
+    """Rows from which to fit `size` directions, random numbers for that, and as many other rows.
+
+    Those that were fitted fit too well to say what is usual.
+    """
+    rows, columns = bucket_shape(matrix.shape)
+    wanted = max(min(_SAMPLE_ENTRIES // columns, _SAMPLE_ROWS), bucket(_ROWS_PER_DIRECTION * size))
+    words = dict.fromkeys(["fitted", "others"], (min(wanted, rows),))
+    random = draw(key, Stream.SCREEN, words, {"probes": (_PROBES, columns)}, matrix.dtype)
+    fitted, others = spread_samples(matrix, random["fitted"], random["others"])
+    return matrix.observe(fitted), random, others
+
+
+@stage("convex", heavy=True, sweeps=0)
+def _accuse(
+    matrix: Matrix,
+    fits: RowFits,
+    model: Model,
+    others: Array,
+    sample: Array,
+    most: Array,
+    convex: bool,
+) -> tuple[Suspicion, tuple[Array, Array], Array]:
+    """Also the suspects' rows, and whether the `most` anchors span both those and the `sample`."""
+    suspicion = suspect(fits, model, others, convex, matrix.split)
+    suspects = matrix.observe(suspicion.worst)
+    return suspicion, suspects, has_rank(most, sample, suspects[0])
 
 
 def _fit_all(matrix: Matrix, model: Model) -> RowFits:

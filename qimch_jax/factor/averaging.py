@@ -9,7 +9,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from qimch_jax.factor.background import subtract_background
@@ -43,7 +42,7 @@ from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import constant, detached, when
+from qimch_jax.runtime.loops import ZERO, constant, detached, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -67,6 +66,9 @@ class Components(NamedTuple):
 class _Means(NamedTuple):
     rows: Array  # (slots, m), under the transform; zero where the anchor is to stay
     noise: Array  # (slots,), the squared length of a member's noise, as a share of its own
+
+
+_Improved = tuple[_Means, Array]  # and the anchors
 
 
 class _Request(NamedTuple):
@@ -129,18 +131,18 @@ def _improve(
     moved = transformed(matrix, transform)
     slots, dtype = len(anchors), matrix.dtype
 
-    def if_noisy(unchanged: tuple[Array, Array]) -> tuple[Array, Array]:
+    def if_noisy(unchanged: _Improved) -> _Improved:
         principal, word = agree(_describe(key, detached(moved), anchors, k, tolerance))
         return when(principal.noisy, partial(improve, principal, word), unchanged)
 
-    def improve(principal: Principal, word: Array, _: tuple[Array, Array]) -> tuple[Array, Array]:
+    def improve(principal: Principal, word: Array, _: _Improved) -> _Improved:
         def all_rows() -> Table:
             """Methods that read only a sample leave no table."""
             return table or Table(detached(moved).project(principal.basis), matrix.split)
 
         pool = find_candidates(key, moved, all_rows, anchors, k)
         points = _as_points(detached(pool.matrix), principal.basis, pool.stands_for, k)
-        found = agree(exchange(points, pool.anchors, word, k, principal.columns, np.int32(rounds)))
+        found = agree(exchange(points, pool.anchors, word, k, principal.columns, ZERO + rounds))
         means, rows = _means(pool.matrix, pool.rows, found, principal, k)
         return means if average else blank, rows
 
@@ -150,7 +152,7 @@ def _improve(
     return _move(matrix, anchors, known, means, transform), anchors
 
 
-@stage("tolerance", heavy=True)
+@stage("tolerance", heavy=True, sweeps=0)
 def _describe(
     key: Array, matrix: Matrix, anchors: Array, k: Array, tolerance: float
 ) -> tuple[Principal, Array]:
@@ -201,7 +203,7 @@ def _means(
     return _Means(means - shrinkage[:, None] * off, noise), anchors
 
 
-@stage()
+@stage(sweeps=0)
 def _move(
     matrix: Matrix, anchors: Array, known: Array | None, means: _Means, transform: Transform
 ) -> Array:

@@ -7,7 +7,7 @@ did in its own units, as they do if it lies in the cone.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from qimch_jax.linalg.products import (
     dot,
     epsilon,
     finite,
+    inner,
     normalize,
     norms,
 )
@@ -35,6 +36,7 @@ class Balance(NamedTuple):
     units: Array  # (m,), factors that bring the columns to one size
     reveals: Array  # whether they show directions of the basis that are otherwise faint
     frame: Array  # (r, m), orthonormal rows whose span holds the basis
+    coordinates: Array  # (k, r), of the basis in it
     directions: Array  # (r, m), which give the coordinates in such a frame of the balanced basis
 
 
@@ -54,7 +56,8 @@ def balance_of(basis: Array) -> Balance:
     frames, triangles = jax.vmap(qr)(normalize(finite(basis)[None] * factors)[0].mT)
     (own, balanced), faint = jax.vmap(singular_values)(triangles), epsilon(basis) ** 0.5
     reveals = jnp.any((own < faint) & (balanced > jnp.maximum(faint, _CLEARER * own)))
-    return Balance(units, reveals, frames[0].T, frames[1].T * factors[1])
+    frame = frames[0].T
+    return Balance(units, reveals, frame, inner(basis, frame), frames[1].T * factors[1])
 
 
 def fit_graded(
@@ -75,7 +78,7 @@ def fit_graded(
         trips, last = state
         problem = when(trips > 0, lambda _: balanced(), (basis, rows))
         fit = nnls(*problem, scales=scales, allowed=allowed, sum_to_one=sum_to_one)
-        return _better(trips, last, measure(fit.weights, fit.converged, basis, rows, scales))
+        return _better(trips, last, fit.weights, fit.converged, basis, rows, scales)
 
     zeros, flags = constant(len(rows), 0, rows.dtype), constant(len(rows), False, bool)
     blank = RowFit(constant((len(rows), len(basis)), 0, rows.dtype), zeros, zeros, flags, flags)
@@ -98,7 +101,8 @@ def measure(
 
 
 @stage()
-def _better(trips: Array, last: RowFit, new: RowFit) -> tuple[Array, RowFit]:
+def _better(trips: Array, last: RowFit, *fit: Any) -> tuple[Array, RowFit]:
+    new = measure(*fit)
     slack = _AS_WELL * default_tolerance(new.lengths.dtype) * new.lengths
     takes = (trips == 0) | (new.converged & (new.distances <= jnp.hypot(last.distances, slack)))
     return trips + 1, RowFit(

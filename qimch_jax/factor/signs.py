@@ -1,14 +1,17 @@
 """Components take their sign from the data: a basis is negative only where X shows that it is."""
 
+from functools import partial
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.linalg.products import count, dot, nonzero, normalize, peak
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import reject, span_of_rays
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.runtime.loops import constant, is_traced, when
+from qimch_jax.runtime.loops import constant, detached, is_traced, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.uniform import put_rows, spread_rows
 
@@ -20,12 +23,8 @@ def clip_to_data(observed: Matrix, anchors: Array, basis: Array) -> Array:
 
     A mean of rows cannot have one, but a low-rank fit can, and fits denoise, fill and mend.
     """
-    fixed = lax.stop_gradient(observed) if is_traced(observed) else observed
-
-    def look(_: Array) -> Array:
-        return _negative_columns(fixed.take(_sample(fixed, anchors)))
-
-    return _clip(basis, when(_any_negative(basis), look, constant(basis.shape[1], True, bool)))
+    negative: Any = jnp.any(basis < 0) if is_traced(basis) else np.any(np.asarray(basis) < 0)
+    return when(negative, partial(_clip_by_sample, detached(observed), anchors), basis)
 
 
 def signed_columns(matrix: Matrix, weights: Array, basis: Array) -> Array:
@@ -59,16 +58,11 @@ def _sample(matrix: Matrix, first: Array) -> Array:
     return put_rows(rows, first) if size < matrix.shape[0] else rows
 
 
-@stage()
-def _any_negative(basis: Array) -> Array:
-    return jnp.any(basis < 0)
+@stage(sweeps=0)
+def _clip_by_sample(observed: Matrix, anchors: Array, basis: Array) -> Array:
+    return _clip(basis, observed.take(_sample(observed, anchors)))
 
 
 @stage()
-def _negative_columns(rows: Array) -> Array:
-    return jnp.any(rows < 0, axis=0)
-
-
-@stage()
-def _clip(basis: Array, signed: Array) -> Array:
-    return jnp.where((basis < 0) & ~signed[None, :], 0, basis)
+def _clip(basis: Array, rows: Array) -> Array:
+    return jnp.where((basis < 0) & ~jnp.any(rows < 0, axis=0)[None, :], 0, basis)

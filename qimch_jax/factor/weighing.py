@@ -81,7 +81,7 @@ def _fit_balanced(
 
     rows, off = matrix.decompose(frame) if residual else (matrix.project(frame), None)
     options = None, mixing.allowed, mixing.sum_to_one
-    return fit_graded(basis.project(frame), rows, balanced, balance.reveals, *options), off
+    return fit_graded(balance.coordinates, rows, balanced, balance.reveals, *options), off
 
 
 def _balanced_block(

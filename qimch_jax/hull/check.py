@@ -1,7 +1,8 @@
 """Steps 6 and 7 of a pass: cover and compare, which share one copy of their solver."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +22,18 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, ZERO, Job, blanks, choose, in_turn, shares_solvers, when
+from qimch_jax.runtime.loops import (
+    NO,
+    YES,
+    ZERO,
+    Job,
+    blanks,
+    choose,
+    fetched,
+    in_turn,
+    shares_solvers,
+    when,
+)
 from qimch_jax.runtime.staging import stage
 
 _FIRST_ROWS = 4096  # on which a cone grows first, since a step on a huge block is dear
@@ -53,7 +65,7 @@ class Proposal(NamedTuple):
 
 class _State(NamedTuple):
     cover: Cover
-    comparison: Comparison
+    comparison: Any  # a `Comparison`, if there is to be one
 
 
 def check(
@@ -63,61 +75,94 @@ def check(
 
     Sets are filled up from `spare`. `answer` is what the pass would report with a certificate.
     """
-    X, plan, table, sketch = this.X, this.plan, this.table, this.sketch
-    audited = min(plan.audited, X.shape[0])
-    rows = min(tuning().cover_rows, len(table.values))
+    plan = this.plan
+    audited = min(plan.audited, this.X.shape[0])
+    rows = min(tuning().cover_rows, len(this.table.values))
     if shares_solvers():
-        rows = audited = max(rows, audited)
-    beyond, probes = proposal.vertices.shape[1] - plan.lanes, plan.lanes - plan.size
-    d = max(beyond + plan.size, min(plan.slots, X.shape[1]))
-    solve = partial(fit, d=d, tolerance=plan.tolerance)
-    revises = _may_revise(proposal.of_library, plan.max_rounds > 0)
-    growth = Growth(sketch, found.cone, plan.k, revises)
-
-    def covering(source: Table, rows: int) -> Job:
-        def settle(state: _State, batch: Batch, misfit: Misfit) -> _State:
-            cover = revise(table, growth, state.cover, batch, misfit, plan.tolerance)
-            return state._replace(cover=cover)
-
-        def pose(state: _State) -> Batch:
-            return pose_block(source, state.cover, plan.size, rows, d)
-
-        return Job(lambda state: state.cover.goes_on, pose, settle)
-
-    def comparing() -> Job:
-        return _comparing(this, found, proposal, spare, (audited, d, probes))
-
-    def cover_all(state: _State) -> _State:
-        """Where blocks are huge, the cone first grows on a few rows from all over the table.
-
-        On the device that has such blocks, the finish alone is the quickest for so few.
-        """
-        if tuning().cover_rows > _FIRST_ROWS >= rows:
-            return in_turn(partial(solve, steps=0), [covering(table, rows)], state)
-        if rows > _FIRST_ROWS:
-            doubts = jnp.full_like(state.cover.doubts, jnp.inf)
-            first = state._replace(cover=state.cover._replace(doubts=doubts[:1]))
-            job = covering(Table(_spread(table)), _FIRST_ROWS)
-            grown = in_turn(partial(solve, steps=0), [job], first).cover
-            state = state._replace(
-                cover=grown._replace(doubts=doubts, holds=NO, goes_on=grown.holds)
-            )
-        return in_turn(solve, [covering(table, rows)], state)
-
-    cover = start_cover(table, *proposal[:3], exact, rows, plan.tolerance)
-    state = _State(cover, Comparison(answer, ZERO + compare.CONE))
-    if shares_solvers():
-        state = in_turn(solve, [covering(table, rows), comparing()], state)
-    else:  # the audit is then drawn only if it is needed
-        state = when(cover.goes_on, cover_all, state)
-        state = when(~state.cover.holds, lambda s: in_turn(solve, [comparing()], s), state)
-    return _conclude(state)
+        start = Comparison(answer, ZERO + compare.CONE)
+        rows = max(rows, audited)
+        cover = start_cover(this.table, *proposal[:3], exact, rows, plan.tolerance)
+        jobs = [_covering(this, found, proposal, this.table, rows)]
+        jobs += [_comparing(this, found, proposal, spare, rows)]
+        cover, (answer, _) = in_turn(_solver(this, proposal), jobs, _State(cover, start))
+        anchors = choose(cover.holds, cover.anchors[: plan.slots], answer.anchors)
+        return answer._replace(anchors=anchors, certified=cover.holds)
+    # The audit is then drawn only if it is needed.
+    answer = when(exact, partial(_cover, this, found, proposal, rows), answer)
+    compared = partial(_compare, this, found, proposal, spare, audited)
+    return when(~fetched(answer.certified), compared, answer)
 
 
-def _comparing(
-    this: Pass, found: Repaired, proposal: Proposal, spare: Array, shape: tuple[int, int, int]
-) -> Job:
+def _fitted_columns(this: Pass, proposal: Proposal) -> int:
+    plan = this.plan
+    beyond = proposal.vertices.shape[1] - plan.lanes
+    return max(beyond + plan.size, min(plan.slots, this.X.shape[1]))
+
+
+def _solver(this: Pass, proposal: Proposal, steps: int | None = None) -> Callable[[Batch], Misfit]:
+    d = _fitted_columns(this, proposal)
+    return partial(fit, d=d, tolerance=this.plan.tolerance, steps=steps)
+
+
+def _covering(this: Pass, found: Repaired, proposal: Proposal, source: Table, rows: int) -> Job:
+    plan = this.plan
+    revises = ~fetched(proposal.of_library) & (plan.max_rounds > 0)
+    growth = Growth(this.sketch, found.cone, plan.k, revises)
+
+    def pose(state: _State) -> Batch:
+        return pose_block(source, state.cover, plan.size, rows, _fitted_columns(this, proposal))
+
+    def settle(state: _State, batch: Batch, misfit: Misfit) -> _State:
+        cover = revise(this.table, growth, state.cover, batch, misfit, plan.tolerance)
+        return state._replace(cover=cover)
+
+    return Job(lambda state: state.cover.goes_on, pose, settle)
+
+
+def _cover(this: Pass, found: Repaired, proposal: Proposal, rows: int, answer: Answer) -> Answer:
+    """Where blocks are huge, the cone first grows on a few rows from all over the table.
+
+    On the device that has such blocks, the finish alone is the quickest for so few.
+    """
+
+    def run(cover: Cover, source: Table, rows: int) -> Cover:
+        few = tuning().cover_rows > _FIRST_ROWS >= rows
+        jobs = [_covering(this, found, proposal, source, rows)]
+        return in_turn(_solver(this, proposal, 0 if few else None), jobs, _State(cover, None)).cover
+
+    cover = start_cover(this.table, *proposal[:3], YES, rows, this.plan.tolerance)
+    if rows > _FIRST_ROWS:
+        doubts = jnp.full_like(cover.doubts, jnp.inf)
+        first = cover._replace(doubts=doubts[:1], holds=NO, goes_on=YES)
+        grown = run(first, Table(_spread(this.table)), _FIRST_ROWS)
+        cover = grown._replace(doubts=doubts, holds=NO, goes_on=grown.holds)
+    cover = run(cover, this.table, rows)
+    return _as_covered(answer, cover)
+
+
+@stage()
+def _as_covered(answer: Answer, cover: Cover) -> Answer:
+    return answer._replace(anchors=cover.anchors[: len(answer.anchors)], certified=cover.holds)
+
+
+@stage("rows", heavy=True, sweeps=0)
+def _compare(
+    this: Pass,
+    found: Repaired,
+    proposal: Proposal,
+    spare: Array,
+    rows: int,
+    answer: Answer,
+) -> Answer:
+    cover = Cover(answer.anchors, proposal.vertices, proposal.bounds[:0], ZERO, NO, NO)
+    start = _State(cover, Comparison(answer, ZERO + compare.CONE))
+    jobs = [_comparing(this, found, proposal, spare, rows)]
+    return in_turn(_solver(this, proposal), jobs, start).comparison.best
+
+
+def _comparing(this: Pass, found: Repaired, proposal: Proposal, spare: Array, rows: int) -> Job:
     X, Y, plan, sketch = this.X, this.Y, this.plan, this.sketch
+    shape = rows, _fitted_columns(this, proposal), plan.lanes - plan.size
     audit = _draw_audit(this, found, proposal.bounds)
     spa = compare.picks_of_spa(audit, plan.k, plan.slots) if plan.max_rounds else blanks(plan.slots)
     competes, settled = _competes(sketch.noisy, found.settled, proposal.of_library)
@@ -176,21 +221,9 @@ def _unless(hidden: Array, rows: Array) -> Array:
     return jnp.where(hidden, -1, rows)
 
 
-@stage("repairs")
-def _may_revise(of_library: Array, repairs: bool) -> Array:
-    return ~of_library & repairs
-
-
 @stage()
 def _competes(noisy: Array, settled: Array, of_library: Array) -> tuple[Array, Array]:
     """Which sets may compete, and whether those of the geometries count as settled."""
     turns = arange(compare.AGAIN)
     rivals = ~of_library & (noisy | (turns == compare.AFFINE))
     return (turns == compare.CONE) | rivals, settled | of_library
-
-
-@stage()
-def _conclude(state: _State) -> Answer:
-    answer, holds = state.comparison.best, state.cover.holds
-    anchors = choose(holds, state.cover.anchors[: len(answer.anchors)], answer.anchors)
-    return answer._replace(anchors=anchors, certified=holds)

@@ -1,6 +1,5 @@
 """The sizes of one search, and its random numbers."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from qimch_jax.hull.methods import Sampled, Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.runtime.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
+from qimch_jax.runtime.records import record, static
 from qimch_jax.sampling.columns import RUN_WIDTH, runs_for
 from qimch_jax.sampling.draws import Stream, draw
 
@@ -26,42 +26,42 @@ _SPOT_ROWS = 16
 _GLANCE = 4  # a glance takes one row of the sample in this many
 
 
-@dataclass(frozen=True)
+@record
 class Plan:
     """Sizes follow from the buckets of n, m and k, so padding does not change the answer."""
 
     k: Array
     """The most anchors. Outside `jit` it is a value, so that one program serves several."""
-    slots: int
+    slots: int = static()
     """The length of arrays of anchors; at least k."""
-    dtype: np.dtype
-    tolerance: float
-    max_rounds: int
-    max_passes: int
-    runs: int
+    dtype: np.dtype = static()
+    tolerance: float = static()
+    max_rounds: int = static()
+    max_passes: int = static()
+    runs: int = static()
     """Runs of columns that a pass reads; 0 if it reads all."""
-    width: int
+    width: int = static()
     """At least the number of columns that a pass reads."""
-    probes: int
-    samples: int
+    probes: int = static()
+    samples: int = static()
     """Rows from which the sketch is made."""
-    sharp: int
+    sharp: int = static()
     """The same, if the anchors are from another matrix. Those are told apart by X's span alone."""
-    sampled: int
+    sampled: int = static()
     """The length of a pass's sample."""
-    size: int
+    size: int = static()
     """Its coordinates, r."""
-    glance: int
+    glance: int = static()
     """Rows of that sample that are tried first, and suffice if they show rank k and no noise."""
-    whole_rows: int
+    whole_rows: int = static()
     """Rows that can be held with all their columns."""
-    draws: int
-    projections: int
-    audited: int
+    draws: int = static()
+    projections: int = static()
+    audited: int = static()
     """Rows on which a residual is estimated."""
-    suspects: int
+    suspects: int = static()
     """Rows far from the anchors' span, which the next pass takes into its sample."""
-    sees_all: bool
+    sees_all: bool = static()
     """Whether the sample is the whole matrix, so that no row remains to be found."""
 
     @property

@@ -35,6 +35,7 @@ several, it gives all of them the same value. Arrays of row numbers hold -1 for 
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,14 +51,20 @@ from qimch_jax.hull.repair import Repaired, conquer_and_repair
 from qimch_jax.hull.sketching import fits_whole_rows, sketch_rows
 from qimch_jax.hull.stages.conquer import count_votes, gather
 from qimch_jax.hull.stages.divide import Survey, divide, survey
+from qimch_jax.hull.stages.geometry import Geometry
 from qimch_jax.linalg.products import nonzero
 from qimch_jax.linalg.reductions import total
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import Matrix, Runs
 from qimch_jax.matrix.table import Table
-from qimch_jax.runtime.loops import NO, repeat, when
+from qimch_jax.runtime.loops import NO, fetched, repeat, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.uniform import put_rows, spread_rows
+
+
+class _Votes(NamedTuple):
+    directions: Array
+    winners: Array
 
 
 def search(
@@ -93,12 +100,7 @@ def _pass(
     best, plan = last.best, replace(plan, k=last.k)
 
     # 1. Sketch. The sketched method also picks the runs of columns that it will read.
-    sample = spread_rows(X, random.sample[: plan.samples])
-    if library is not None:
-        sample = widen(X, library, sample, plan, random)
-    if plan.samples < X.shape[0]:
-        sample = put_rows(sample, best.suspects, own_rows(last))
-    embedding, sketch, runs = sketch_rows(X, sample, best, plan, random)
+    sample, embedding, sketch, runs = _sketch(X, library, best, own_rows(last), plan, random)
 
     # 2. Project
     if runs is None:
@@ -107,58 +109,79 @@ def _pass(
         values = X.project(embedding, runs)
     table = Table(values, X.split)
 
-    # 3. Divide
-    seen = survey(table, sketch, random.draws, plan.max_rounds > 0 and not plan.sees_all)
-    directions, winners = divide(seen.drawn, seen.rows, sketch, random.projections, random.accept)
+    # 3, 4 and 5. Divide, conquer, verify and repair
     Y = None if library is None else library.Y
+    seen, votes, found, proposal, answer, energies = _elect(
+        table, sketch, sample, plan, random, library is not None
+    )
     this = Pass(X, Y, plan, sketch, table, seen, scale, importance, random.audit)
-
-    # 4 and 5. Conquer, verify and repair
-    found = conquer_and_repair(table, sketch, winners, seen.leaders, sample, plan)
-    proposal = own_proposal(table, found, plan.slots, 0 if library is None else plan.slots)
     if library is not None:
         sketched = sample, embedding, runs
         proposal, selected = propose(this, library, found, proposal, sketched, last, random)
-    answer, exact, energies = _first_answer(no_answer(plan), found, proposal, sketch, seen)
+        answer = _as_proposed(answer, proposal)
+    exact = ~fetched(sketch.noisy) & ~fetched(seen.nonfinite)
     if plan.runs:  # a certificate would be of some columns only, so try a few whole rows first
         spot = partial(fits_whole_rows, X, table, sketch, proposal, plan, random)
         exact, answer = when(exact, spot, (exact, answer))
 
     # 6 and 7. Cover and compare
-    answer, in_doubt = _by_bounds(answer, exact, proposal.covered)
+    answer = answer._replace(certified=fetched(exact) & fetched(proposal.covered))
+    in_doubt = ~answer.certified & ~fetched(answer.nonfinite)
     answer = when(in_doubt, partial(check, this, found, proposal, exact, last.spare), answer)
 
     own = answer.anchors if library is None else own_anchors(selected, answer.anchors)
-    votes = count_votes(directions, gather(table, sketch, winners, own)[1], found.cone)
-    answer, hints = answer._replace(votes=votes), None
+    answer, hints = answer._replace(votes=_tally(table, sketch, votes, own, found.cone)), None
     if library is not None:
         answer, hints = credit(selected, answer, last, plan.runs > 0, plan.tolerance)
     findings = Findings(table.values, sample, sketch)
     return advance(last, answer, findings, hints, energies, plan)
 
 
-@stage()
-def _first_answer(
-    blank: Answer, found: Repaired, proposal: Proposal, sketch: Sketch, seen: Survey
-) -> tuple[Answer, Array, Array]:
-    """The answer if it is certified; whether it can be; and the energy in each lane."""
+@stage(heavy=True, sweeps=0)
+def _sketch(
+    X: Matrix, library: Library | None, best: Answer, own: Array, plan: Plan, random: Randomness
+) -> tuple[Array, Array, Sketch, Runs | None]:
+    """The sample, with the suspects and X's `own` anchors so far; and `sketch_rows` of it."""
+    sample = spread_rows(X, random.sample[: plan.samples])
+    if library is not None:
+        sample = widen(X, library, sample, plan, random)
+    if plan.samples < X.shape[0]:
+        sample = put_rows(sample, best.suspects, own)
+    return sample, *sketch_rows(X, sample, best, plan, random)
+
+
+@stage("has_library", heavy=True)
+def _elect(
+    table: Table, sketch: Sketch, sample: Array, plan: Plan, random: Randomness, has_library: bool
+) -> tuple[Survey, _Votes, Repaired, Proposal, Answer, Array]:
+    """Steps 3 to 5. The last results are the answer if it is certified, and each lane's energy."""
+    seen = survey(table, sketch, random.draws, plan.max_rounds > 0 and not plan.sees_all)
+    votes = _Votes(*divide(seen.drawn, seen.rows, sketch, random.projections, random.accept))
+    found = conquer_and_repair(table, sketch, votes.winners, seen.leaders, sample, plan)
+    proposal = own_proposal(table, found, plan.slots, plan.slots * has_library)
+
     energies = total(seen.rows**2, axis=0)
     off_span = jnp.sum(jnp.where(np.arange(len(energies)) < sketch.size, 0, energies))
     residual = jnp.sqrt(off_span / nonzero(jnp.sum(energies)))  # nothing else is then left
-    answer = blank._replace(
-        anchors=proposal.anchors[: len(blank.anchors)],
+    answer = no_answer(plan)._replace(
+        anchors=proposal.anchors[: plan.slots],
         residual=residual,
         misfit=residual,
         loss=jnp.zeros_like(residual),
-        settled=found.settled[0] | proposal.of_library,
+        settled=found.settled[0],
         nonfinite=seen.nonfinite,
         empty=found.covered & (sketch.rank == 0),
         unfinished=NO,
     )
-    return answer, ~sketch.noisy & ~seen.nonfinite, energies
+    return seen, votes, found, proposal, answer, energies
 
 
 @stage()
-def _by_bounds(answer: Answer, exact: Array, covered: Array) -> tuple[Answer, Array]:
-    """With the certificate that step 5 may have given; and whether further steps are needed."""
-    return answer._replace(certified=exact & covered), ~(exact & covered) & ~answer.nonfinite
+def _as_proposed(answer: Answer, proposal: Proposal) -> Answer:
+    anchors = proposal.anchors[: len(answer.anchors)]
+    return answer._replace(anchors=anchors, settled=answer.settled | proposal.of_library)
+
+
+@stage(sweeps=0)
+def _tally(table: Table, sketch: Sketch, votes: _Votes, anchors: Array, cone: Geometry) -> Array:
+    return count_votes(votes.directions, gather(table, sketch, votes.winners, anchors)[1], cone)

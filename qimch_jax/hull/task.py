@@ -32,7 +32,18 @@ from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed, view_of
 from qimch_jax.runtime.buckets import bucket_slots
-from qimch_jax.runtime.loops import NO, YES, ZERO, choose, compiling, is_traced, repeat, when
+from qimch_jax.runtime.loops import (
+    NO,
+    YES,
+    ZERO,
+    choose,
+    compiling,
+    fetched,
+    is_traced,
+    pick,
+    repeat,
+    when,
+)
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.index import Index, as_source, matrix_of
 
@@ -198,11 +209,10 @@ def _search(task: Task, fewer: Array | None = None) -> Outcome:
     return Outcome(solution, transform, passes, table)
 
 
-@stage()
 def _without_certificate(solution: Solution, clean: Array) -> Solution:
     """A certificate for the screened matrix says nothing of what was set aside."""
-    void = ~clean & (solution.status == Status.CERTIFIED.value)
-    status = jnp.where(void, Status.APPROXIMATE.value, solution.status)
+    void = ~fetched(clean) & (fetched(solution.status) == Status.CERTIFIED.value)
+    status = pick(void, ZERO + Status.APPROXIMATE.value, solution.status)
     return dataclasses.replace(solution, status=status)
 
 

@@ -200,8 +200,11 @@ class Matrix(ABC):
         """This matrix with the rows hidden where `mask` is false."""
         if mask is None:
             return self
-        both = mask if self.mask is None else mask & self.mask
-        return dataclasses.replace(self, mask=both)  # type: ignore[type-var]
+        return self.with_mask(mask if self.mask is None else mask & self.mask)
+
+    def with_mask(self, mask: Array) -> Self:
+        """`masked`, by a `mask` that hides all that the present one does."""
+        return dataclasses.replace(self, mask=mask)  # type: ignore[type-var]
 
     def visible(self, rows: Array) -> Array:
         """`rows`, with -1 for the masked ones."""

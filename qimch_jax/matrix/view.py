@@ -82,8 +82,8 @@ class View(Matrix):
     def on_device(self, user: str) -> "View":
         return self.with_(source=self.source.on_device(user))
 
-    def masked(self, mask: Array | None) -> "View":
-        return self.with_(source=self.source.masked(mask))
+    def with_mask(self, mask: Array) -> "View":
+        return self.with_(source=self.source.with_mask(mask))
 
     def narrowed(self) -> "View":
         def narrow(a: Any) -> Any:

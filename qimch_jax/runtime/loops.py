@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from numpy.typing import DTypeLike
 
 from qimch_jax.runtime.backend import tuning
@@ -20,8 +21,6 @@ NO: Any = np.False_
 YES: Any = np.True_
 ZERO: Any = np.int32(0)
 
-_staged = jax.jit(lambda: 0)
-
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation."""
@@ -30,7 +29,7 @@ def is_traced(*trees: Any) -> bool:
 
 def detached(tree: T) -> T:
     """`lax.stop_gradient`, which leaves alone what is not traced, and so may be on the host."""
-    return lax.stop_gradient(tree) if is_traced(tree) else tree
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def compiling() -> bool:
@@ -38,7 +37,7 @@ def compiling() -> bool:
 
     Under `disable_jit` and `ensure_compile_time_eval` they are not, yet values may be traced.
     """
-    return is_traced(_staged())
+    return is_traced(checkpoint_name(ZERO, "probe"))  # which needs no program outside
 
 
 def repeat(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

@@ -17,6 +17,10 @@ T = TypeVar("T")
 _refused: set[tuple[tuple[str, object], ...]] = set()
 
 
+def _is_on_host(node: object) -> bool:
+    return getattr(node, "traced", True) is False
+
+
 def stage(
     *static: str, heavy: bool = False, sweeps: int = 1
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -24,8 +28,9 @@ def stage(
 
     Called outside `jit` on small arrays, the stage is compiled without optimisation, in a fraction
     of the time. A `heavy` stage goes over its arrays many times, and is always optimised. Its
-    arrays count `sweeps` times toward the size from which it is optimised fully. JAX takes compiler
-    options on a top-level `jit` only, so under a caller's this is plain `jax.jit`.
+    arrays count `sweeps` times toward the size from which it is optimised fully, which is never for
+    one that only samples them. JAX takes compiler options on a top-level `jit` only, so under a
+    caller's this is plain `jax.jit`.
 
     A stage may call others, and is then one program with them. But no program can read a matrix
     that is on the host. Given one, a stage runs in Python, and those that it calls one by one.
@@ -38,9 +43,9 @@ def stage(
 
         @functools.wraps(function)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
-            if not all(getattr(argument, "traced", True) for argument in args):
+            leaves = jax.tree.leaves((args, kwargs), is_leaf=_is_on_host)
+            if any(map(_is_on_host, leaves)):
                 return function(*args, **kwargs)
-            leaves = jax.tree.leaves((args, kwargs))
             if not tuning().stepwise or is_traced(leaves) or compiling():
                 return compiled(())(*args, **kwargs)
             entries = sweeps * sum(getattr(leaf, "size", 0) for leaf in leaves)

@@ -1,5 +1,6 @@
 """Uniform samples of the rows that are not masked."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,18 @@ def spread_rows(matrix: Matrix, words: Array) -> Array:
     So no region of a scene is left out. If there are too few, each comes once, and then -1.
     """
     return _spread(matrix.mask, words, matrix.shape[0], matrix.split)
+
+
+def spread_samples(matrix: Matrix, *words: Array) -> tuple[Array, ...]:
+    """`spread_rows` for each of several arrays of one length, at the cost of one in kernels."""
+    return _spread_each(matrix.mask, words, matrix.shape[0], matrix.split)
+
+
+@stage("rows", "split")
+def _spread_each(
+    mask: Array | None, words: tuple[Array, ...], rows: int, split: Split
+) -> tuple[Array, ...]:
+    return tuple(jax.vmap(lambda a: _spread(mask, a, rows, split))(jnp.stack(words)))
 
 
 @stage()

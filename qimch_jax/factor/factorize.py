@@ -24,6 +24,7 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.padded import Padded
+from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import describe, record
 from qimch_jax.runtime.staging import stage
@@ -127,7 +128,8 @@ def factor_task(
 ) -> tuple[Factorization, Array]:
     """`factorize`, for checked arguments; and the passes that its search made."""
     matrix, pool, missing = task.observed, matrix_of(task.X), task.missing
-    origins = pool.origins if isinstance(pool, Padded) else None
+    source = view_of(pool).source
+    origins = source.origins if isinstance(source, Padded) else None
     held = None if known is None else in_columns_of(pool, known, task.layout[-1], missing, origins)
 
     solution, basis, passes = _find_components(task, k, held, average, rows_only)
@@ -153,7 +155,7 @@ def _find_components(
     found, present = (run_task(task), count) if known is None else search_beside(task, known, k)
     solution, transform, passes, table = found
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
-    if task.slots > k and (task.convex or not isinstance(task.X, Padded)):
+    if task.slots > k and (task.convex or not isinstance(view_of(task.observed).source, Padded)):
         solution = crop_solution(solution, k)
 
     X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)

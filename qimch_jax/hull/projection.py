@@ -7,6 +7,9 @@ therefore means the same. If any row's probes are more than rounding, the whole 
 
 With noise there is no certificate, but the same product serves if it blurs the coordinates little.
 Rows that it gets wrong are far off the span by their probes, and so reach the next pass.
+
+Likewise, a noisy matrix that the screen has just read is not read again. Its table follows from the
+screen's fit of each row, if on the sample that loses little but noise.
 """
 
 from functools import partial
@@ -19,14 +22,28 @@ from jax import Array
 from qimch_jax.hull.answer import Answer
 from qimch_jax.hull.plan import Plan, Randomness
 from qimch_jax.linalg.decompositions import pinv
-from qimch_jax.linalg.products import arange, argmax, dot, finite, inner, normalize, squares
+from qimch_jax.linalg.products import (
+    arange,
+    argmax,
+    count,
+    dot,
+    finite,
+    inner,
+    nonzero,
+    normalize,
+    norms,
+    squares,
+)
 from qimch_jax.linalg.reductions import largest, total
-from qimch_jax.linalg.sketch import NEGLIGIBLE, SOFTNESS, Sketch
-from qimch_jax.matrix.base import SHARES, Matrix, Runs
+from qimch_jax.linalg.sketch import NEGLIGIBLE, SOFTNESS, Sketch, noise_edge
+from qimch_jax.matrix.base import SHARES, Matrix, Runs, hide
+from qimch_jax.matrix.mending import Summary
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.transform import Transform, pull_back
+from qimch_jax.matrix.view import View, view_of
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import YES, unless
+from qimch_jax.runtime.loops import NO, YES, constant, fetched, unless, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.columns import RUN_WIDTH, choose_runs, pilot_rows, runs_for
 
@@ -75,9 +92,62 @@ def project(
         shortcut = agree(_fit_shortcut(pilot, runs, random.probes, *basis, counts, plan.tolerance))
         return unless(shortcut.promising, whole, partial(narrow, shortcut))
 
-    counts = _affordable_runs(X, len(embedding), plan.slots)
-    values, softness = unless(_may_do(sketch, last.passes), whole, attempt) if counts else whole()
+    def read() -> tuple[Array, Array]:
+        return unless(_may_do(sketch, last.passes), whole, attempt) if counts else whole()
+
+    counts, view = _affordable_runs(X, len(embedding), plan.slots), view_of(X)
+    if view.summary is None:
+        values, softness = read()
+    else:
+        hopeful = fetched(sketch.noisy) & (fetched(last.passes) == 0)
+        hopeful &= fetched(view.summary.complete.value)
+        blank = constant((X.local_rows, len(embedding)), 0, X.dtype), NO
+        recalled, sharp = when(hopeful, lambda _: _recall(view, sample, embedding, sketch), blank)
+        values, softness = unless(sharp, read, lambda: (recalled, sketch.softness))
     return values, sketch._replace(softness=softness)
+
+
+def _recall(X: View, sample: Array, embedding: Array, sketch: Sketch) -> tuple[Array, Array]:
+    """The table by the summary, but exact in the rows at hand; and whether it is sharp."""
+    assert X.summary is not None
+    numbers = _joined(sample, X.summary.exceptions.value)
+    seen = X.summary, X.transform and X.transform.value, X.mask, numbers, X.take(numbers)
+    return _from_summary(*seen, embedding, sketch, len(sample), X.split)
+
+
+@stage()
+def _joined(*rows: Array) -> Array:
+    return jnp.concatenate(rows)
+
+
+@stage("sampled", "split", heavy=True)
+def _from_summary(
+    summary: Summary,
+    transform: Transform | None,
+    mask: Array | None,
+    numbers: Array,
+    rows: Array,
+    embedding: Array,
+    sketch: Sketch,
+    sampled: int,
+    split: Split,
+) -> tuple[Array, Array]:
+    """The `rows` have these `numbers`, and the first so many were `sampled`."""
+    directions, offsets = pull_back(transform, embedding, None) if transform else (embedding, None)
+    columns = nonzero(sketch.columns).astype(rows.dtype)
+    probes = jnp.where(arange(len(embedding)) < sketch.size, 0, norms(directions))
+    values = dot(summary.coefficients, inner(summary.basis.value, directions))
+    values += summary.misfits[:, None] * (probes / jnp.sqrt(columns))[None, :]
+    values = hide(mask, values if offsets is None else values + offsets[None, :])
+
+    exact, sample = inner(rows, embedding), numbers[:sampled]
+    errors = sketch.whiten(split.take(values, sample) - exact[:sampled])
+    excepted = jnp.any(sample[:, None] == numbers[None, sampled:], axis=1)
+    height = nonzero(count(sample >= 0)).astype(rows.dtype)
+    noise = (sketch.deviation * sketch.typical * sketch.whitening) ** 2
+    allowed = height * _BLUR**2 + noise * noise_edge(height, columns)
+    sharp = jnp.all(squares(hide(~excepted, errors).T) <= allowed)
+    return values.at[split.local(numbers, len(values))].set(exact, mode="drop"), agree(sharp)
 
 
 @stage()

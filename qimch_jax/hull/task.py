@@ -133,7 +133,9 @@ def make_task(
     convex, whole, faults = bool(sum_to_one), matrix_of(source), None
     if robust:
         counts = (1, min(k, layout[-1] - 1)) if at_most else (k, k)
-        screened, faults = screen(key, whole, *counts, slots, convex)
+        screened, faults = screen(
+            key, whole, *counts, slots, convex, isinstance(settings, Verified)
+        )
         source = source if screened is whole else screened
         warn_of_fill(faults, missing, stacklevel=4)
     source = source if isinstance(source, Index) else store_if_small(source)

@@ -70,11 +70,13 @@ def store_if_small(matrix: Matrix) -> Matrix:
     source = view.source
     if not (view.fill or view.mending) or not isinstance(source, Dense) or source.split.mesh:
         return matrix
-    if isinstance(source, Padded):
-        return dataclasses.replace(source, values=_values(matrix))
     if not is_small(matrix.shape):
         return matrix
-    return mask_columns(Dense(_values(matrix), matrix.mask), matrix.column_mask)
+    if isinstance(source, Padded):
+        stored: Matrix = dataclasses.replace(source, values=_values(matrix))
+    else:
+        stored = mask_columns(Dense(_values(matrix), matrix.mask), matrix.column_mask)
+    return stored if view.summary is None else view_of(stored).with_(summary=view.summary)
 
 
 @stage()

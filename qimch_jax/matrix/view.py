@@ -16,7 +16,7 @@ from qimch_jax.matrix.base import Matrix, Runs, hide, hide_columns
 from qimch_jax.matrix.changes import Changes, Fill, Place, after_changes, change, observe_changed
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps, masked_columns
-from qimch_jax.matrix.mending import Mending
+from qimch_jax.matrix.mending import Mending, Summary
 from qimch_jax.matrix.sparse import Sparse, decompose_by_lengths, transformed_norms
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.storage import Job, Storage, part
@@ -38,6 +38,7 @@ class View(Matrix):
     fill: Fill | None = None
     mending: Mending | None = None
     transform: Whole | None = None
+    summary: Summary | None = None  # of the rows before the transform; it changes none
 
     @property
     def mask(self) -> Array | None:  # type: ignore[override]

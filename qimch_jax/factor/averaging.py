@@ -6,15 +6,12 @@ few more principal coordinates than k, and neither if X has only k directions.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.factor.background import subtract_background
-from qimch_jax.factor.completion import complete_basis
 from qimch_jax.factor.exchange import ROUNDS, Exchanged, exchange
-from qimch_jax.factor.known import in_use, put_first
 from qimch_jax.factor.members import find_candidates
 from qimch_jax.factor.shift import Points, as_points
 from qimch_jax.hull.answer import renumber
@@ -42,7 +39,7 @@ from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import ZERO, constant, detached, when
+from qimch_jax.runtime.loops import ZERO, constant, detached, pick, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -55,29 +52,12 @@ _SAMPLE_SHARE = 1024
 _STRAY, _NOISE_REACH = 0.75, 2.0
 
 
-class Components(NamedTuple):
-    """Each has a row for each slot, which is zero or -1 for an empty one."""
-
-    basis: Array
-    anchors: Array  # from which they came
-    vertices: Array  # the basis before any background is subtracted, which only widens its cone
-
-
 class _Means(NamedTuple):
     rows: Array  # (slots, m), under the transform; zero where the anchor is to stay
     noise: Array  # (slots,), the squared length of a member's noise, as a share of its own
 
 
 _Improved = tuple[_Means, Array]  # and the anchors
-
-
-class _Request(NamedTuple):
-    key: Array
-    matrix: Matrix
-    table: Table | None
-    transform: Transform
-    k: Array
-    tolerance: float
 
 
 def find_basis(
@@ -88,48 +68,16 @@ def find_basis(
     k: Array,
     transform: Transform,
     status: Array,
-    supplied: tuple[Array, Array] | None,
-    exchanges: bool,
+    exchanges: Any,
     average: bool,
     tolerance: float,
-) -> Components:
-    """Exchange and average the anchors, unless their `status` says that they fit X exactly.
+) -> tuple[Array, Array]:
+    """The basis and its anchors, which are left alone if their `status` says that they fit exactly.
 
     Angles are measured under `transform`, the one under which the search made its `table`. Noise
-    within the `tolerance` counts as none. `k` is the number of components that X holds.
-    `supplied` is None, or the known rows and the total number of components, including any that X
-    lacks. Known rows come first in the basis, and do not move.
+    within the `tolerance` counts as none.
     """
-    known, total = (None, k) if supplied is None else supplied
-    request = _Request(key, matrix, table, transform, k, tolerance)
-    inexact, rounds = is_inexact(status), ROUNDS * exchanges
-    if known is None:
-        basis, anchors = _improve(request, inexact, anchors, None, rounds, average)
-        return Components(basis, anchors, basis)
-    if exchanges:
-        anchors = _improve(request, inexact, anchors, None, rounds, False)[1]
-    anchors, background, noise = complete_basis(key, matrix, None, anchors, known, total, transform)
-    if not average:
-        given = put_first(known, matrix.take(anchors))
-        return Components(given, anchors, given)
-    vertices = _improve(request, inexact, anchors, known, 0, True)[0]
-    return Components(
-        subtract_background(vertices, background, noise, transform), anchors, vertices
-    )
-
-
-def _improve(
-    request: _Request,
-    inexact: Array,
-    anchors: Array,
-    known: Array | None,
-    rounds: int,
-    average: bool,
-) -> tuple[Array, Array]:
-    """The basis and the anchors, after so many `rounds` of exchange."""
-    key, matrix, table, transform, k, tolerance = request
-    moved = transformed(matrix, transform)
-    slots, dtype = len(anchors), matrix.dtype
+    moved, rounds = transformed(matrix, transform), pick(exchanges, ZERO + ROUNDS, ZERO)
 
     def if_noisy(unchanged: _Improved) -> _Improved:
         principal, word = agree(_describe(key, detached(moved), anchors, k, tolerance))
@@ -142,14 +90,14 @@ def _improve(
 
         pool = find_candidates(key, moved, all_rows, anchors, k)
         points = _as_points(detached(pool.matrix), principal.basis, pool.stands_for, k)
-        found = agree(exchange(points, pool.anchors, word, k, principal.columns, ZERO + rounds))
+        found = agree(exchange(points, pool.anchors, word, k, principal.columns, rounds))
         means, rows = _means(pool.matrix, pool.rows, found, principal, k)
         return means if average else blank, rows
 
-    columns = moved.shape[1]
-    blank = _Means(constant((slots, columns), 0, dtype), constant(slots, 0, dtype))
-    means, anchors = when(inexact, if_noisy, (blank, anchors))
-    return _move(matrix, anchors, known, means, transform), anchors
+    shapes = (len(anchors), moved.shape[1]), len(anchors)
+    blank = _Means(*(constant(shape, 0, matrix.dtype) for shape in shapes))
+    means, final = when(is_inexact(status), if_noisy, (blank, anchors))
+    return _move(matrix, final, means, transform), final
 
 
 @stage("tolerance", heavy=True, sweeps=0)
@@ -204,18 +152,16 @@ def _means(
 
 
 @stage(sweeps=0)
-def _move(
-    matrix: Matrix, anchors: Array, known: Array | None, means: _Means, transform: Transform
-) -> Array:
-    given = put_first(known, matrix.take(anchors))
-    return _step_toward(means, given, in_use(anchors, known), matrix.column_mask, transform)
+def _move(matrix: Matrix, anchors: Array, means: _Means, transform: Transform) -> Array:
+    return _step_toward(means, matrix.take(anchors), anchors, matrix.column_mask, transform)
 
 
 @stage()
 def _step_toward(
-    means: _Means, given: Array, used: Array, shown: Array | None, transform: Transform
+    means: _Means, given: Array, anchors: Array, shown: Array | None, transform: Transform
 ) -> Array:
     """Add steps to the `given` rows, so that one that does not move comes back bit for bit."""
+    used = anchors >= 0
     start = hide(used, transform.apply(given))
     (rays, directions), lengths = normalize(lax.stop_gradient(jnp.stack([start, means.rows])))
     # A small target that the span misses would dissolve into its background: keep its anchor.

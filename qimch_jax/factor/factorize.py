@@ -11,8 +11,12 @@ from jax import Array
 
 from qimch_jax.clean.screen import Faults
 from qimch_jax.factor.averaging import find_basis
-from qimch_jax.factor.beside import search_beside
-from qimch_jax.factor.completion import complete_basis
+from qimch_jax.factor.background import (
+    Background,
+    find_background,
+    subtract_background,
+)
+from qimch_jax.factor.beside import count_held, make_room, pose_beside, search_beside
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, in_use, put_first
 from qimch_jax.factor.signs import clip_to_data
 from qimch_jax.factor.weighing import Mixing, Weighing, find_weights
@@ -24,8 +28,11 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.padded import Padded
-from qimch_jax.matrix.view import view_of
-from qimch_jax.runtime.loops import is_traced
+from qimch_jax.matrix.table import Table
+from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import transformed, view_of
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import detached, fetched, is_traced
 from qimch_jax.runtime.records import describe, record
 from qimch_jax.runtime.staging import stage
 from qimch_jax.runtime.transfers import allow_transfers
@@ -152,25 +159,36 @@ def _find_components(
 ) -> tuple[Solution, Array, Array]:
     """The final anchors, the basis (with `rows_only`, unchanged rows) and the search's passes."""
     count: Any = np.int32(k)
-    found, present = (run_task(task), count) if known is None else search_beside(task, known, k)
-    solution, transform, passes, table = found
+    solution, transform, passes, table = (
+        run_task(task) if known is None else search_beside(task, known, k)
+    )
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
     if task.slots > k and (task.convex or not isinstance(view_of(task.observed).source, Padded)):
         solution = crop_solution(solution, k)
 
     X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
-    anchors = solution.anchors
-    exchanges = isinstance(task.method, Tuned)  # the published methods stay as published
-    if not rows_only and (average or exchanges):
-        supplied = None if known is None else (known, count)
-        arguments = task.key, X, table, anchors, present, transform, solution.status, supplied
-        options = {"exchanges": exchanges, "average": average, "tolerance": task.tolerance}
-        basis, anchors, vertices = drive(find_basis, *arguments, **options)
+    anchors, background = solution.anchors, None
+
+    def improve(anchors: Array, held: Array, exchanges: Any, average: bool) -> tuple[Array, Array]:
+        arguments = task.key, X, table, anchors, held, transform, solution.status, exchanges
+        return drive(find_basis, *arguments, average=average, tolerance=task.tolerance)
+
+    tuned = isinstance(task.method, Tuned) and not rows_only  # the others stay as published
+    averages, held = average and not rows_only, count
+    exchanges: Any = np.bool_(tuned)
+    if known is not None:
+        anchors = improve(anchors, held, exchanges, False)[1] if tuned else anchors
+        found = task.key, X, Y, table, anchors, known, count, transform
+        anchors, background, held = drive(_complete, *found)
+        # Another exchange would bring back a row of each known component that X holds.
+        exchanges &= fetched(held) == k - len(known)
+    if tuned or averages:
+        basis, anchors = improve(anchors, held, exchanges, averages)
     else:
-        if known is not None:
-            anchors = drive(complete_basis, task.key, X, Y, anchors, known, count, transform)[0]
-        pool = Y if Y is not None else task.whole if rows_only else X
-        basis = vertices = put_first(known, execute(_take, pool, anchors))
+        basis = execute(_take, Y if Y is not None else task.whole if rows_only else X, anchors)
+    basis = vertices = put_first(known, basis)  # the subtraction only widens their cone
+    if background is not None and averages:
+        basis = subtract_background(basis, background, transform)
     if not rows_only and not average and task.faults is not None:
         basis = execute(_own_rows, task.whole, anchors, basis, _mended(task.faults, anchors))
     if Y is None:
@@ -178,6 +196,28 @@ def _find_components(
     if known is not None:
         solution = restate(task, solution, vertices, in_use(anchors, known), transform)
     return dataclasses.replace(solution, anchors=anchors), basis, passes
+
+
+def _complete(
+    key: Array,
+    X: Matrix,
+    Y: Matrix | None,
+    table: Table | None,
+    anchors: Array,
+    known: Array,
+    k: Array,
+    transform: Transform,
+) -> tuple[Array, Background | None, Array]:
+    """The anchors in the slots after the `known` rows', and k less the known rows that X lacks."""
+    X, Y, known, transform = detached((X, Y, known, transform))
+    moved = transformed(X, transform)
+    rows = (moved if Y is None else transformed(Y, transform)).take(anchors)
+    problem, frame, sample = pose_beside(key, moved, rows, known, k, transform)
+    kept = agree(make_room(problem, anchors))
+    if Y is not None:
+        return kept, None, k
+    table = table or Table(moved.project(frame), X.split)
+    return *agree(find_background(table, problem, (sample, anchors), kept)), count_held(problem)
 
 
 def _take(matrix: Matrix, rows: Array) -> Array:

@@ -4,12 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.hull.solution import Status
-from qimch_jax.linalg.products import arange, argmax, finite, inner, median, normalize, norms
-from qimch_jax.linalg.subspace import reject, span_of_rays
+from qimch_jax.linalg.products import (
+    arange,
+    argmax,
+    finite,
+    inner,
+    normalize,
+)
 from qimch_jax.matrix.base import Matrix, hide_columns
 from qimch_jax.matrix.checks import check_count, check_widths
 from qimch_jax.matrix.convert import as_small_array
@@ -17,12 +22,6 @@ from qimch_jax.matrix.masks import marked_rows
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.staging import stage
-
-# A known component is absent from X if the sine of its angle from the anchors' span exceeds two
-# limits. The first, about 10°, allows for a reference that was measured elsewhere. The second is a
-# multiple of the same sine for the median row of X.
-_MISMATCH, _BEYOND_NOISE = 0.17, 3.0
-_NEIGHBOURS = 8  # sampled rows that are averaged for each known one, in `are_present`
 
 
 def as_known(known: Any, k: int, X: Any) -> Array | None:
@@ -84,20 +83,6 @@ def _put_first(known: Array, basis: Array) -> Array:
 def in_use(anchors: Array, known: Array | None) -> Array:
     """Which slots hold a component: the first ones, which are `known`, and those with an anchor."""
     return (anchors >= 0) | (arange(len(anchors)) < (0 if known is None else len(known)))
-
-
-def are_present(known: Array, anchors: Array, sample: Array) -> Array:
-    """Which `known` rows are about as near the span of the `anchors` as X's own `sample` is.
-
-    The anchor of a dark material is mostly noise, so the span also gets the mean of the rows that
-    are most like each known one.
-    """
-    known, anchors, sample = (normalize(finite(a))[0] for a in (known, anchors, sample))
-    nearest = lax.top_k(inner(known, sample), min(_NEIGHBOURS, len(sample)))[1]
-    means = normalize(jnp.sum(sample[nearest], axis=1))[0]
-    typical = median(norms(reject(sample, span_of_rays(anchors))))
-    own = norms(reject(known, span_of_rays(jnp.concatenate([anchors, means]))))
-    return own <= jnp.maximum(_MISMATCH, _BEYOND_NOISE * typical)
 
 
 @stage()

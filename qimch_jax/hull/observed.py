@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.clean.complete import Evidence
 from qimch_jax.clean.observed import ObservedFit, fit_block, fit_observed
@@ -14,7 +14,7 @@ from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import fetched, is_traced, when
+from qimch_jax.runtime.loops import detached, fetched, when
 from qimch_jax.runtime.staging import stage
 
 _ROUNDING = 32  # units of a row's length that the tolerance of a convex hull must still cover
@@ -44,8 +44,7 @@ def recheck(
     that had too few entries to complete remain to be checked. Without a certificate the residual is
     measured again, since filled entries have no noise and make it too small.
     """
-    if is_traced(X, completed, Y):
-        X, completed, Y = lax.stop_gradient((X, completed, Y))
+    X, completed, Y = detached((X, completed, Y))
     assert X.mask is not None and completed.mask is not None
     numbers, aside, unchecked = _plan(solution, X.mask, completed.mask, convex, X.split)
     claim = _Claim(X, (completed if Y is None else Y).take(numbers), scale, tolerance, convex)
@@ -55,8 +54,7 @@ def recheck(
 
 def fit_to_anchors(X: Matrix, Y: Matrix, anchors: Array, convex: bool) -> tuple[Array, Array]:
     """The weights that fit X's observed entries by these rows of Y, and those rows."""
-    if is_traced(X, Y):
-        X, Y = lax.stop_gradient((X, Y))
+    X, Y = detached((X, Y))
     rows = Y.take(_without_blanks(anchors) if convex else anchors)
     return finite(fit_observed(X, rows, jnp.ones_like(rows[0]), convex).weights), rows
 

@@ -4,7 +4,6 @@ import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,6 +37,7 @@ from qimch_jax.runtime.loops import (
     ZERO,
     choose,
     compiling,
+    detached,
     fetched,
     is_traced,
     pick,
@@ -156,12 +156,9 @@ def _in_shared_columns(
     )
 
 
-def run_task(task: Task, fewer: Array | None = None) -> Outcome:
-    """Search for `task.slots` anchors.
-
-    A tuned search of X's own rows may be asked for `fewer` anchors than `task.k`.
-    """
-    found = _search(task, fewer)
+def run_task(task: Task) -> Outcome:
+    """Search for `task.slots` anchors."""
+    found = _search(task)
     if task.evidence is None or task.Y is None or task.X.shape[0] > _FEW_ROWS * task.k:
         return found
     # So few rows say little about one another's gaps. The rows of Y that fit them say more.
@@ -189,14 +186,14 @@ def _observed(task: Task) -> Matrix:
     return task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
 
 
-def _search(task: Task, fewer: Array | None = None) -> Outcome:
+def _search(task: Task) -> Outcome:
     run = drive if isinstance(task.method, Tuned) else execute
     solution, transform, passes, table = run(
         _solve,
         task.key,
         task.X,
         task.Y,
-        np.int32(task.k) if fewer is None else fewer,
+        np.int32(task.k),
         per_row=Outcome(False, False, False, True),  # type: ignore[arg-type]
         slots=task.slots,
         method=task.method,
@@ -255,8 +252,7 @@ def _certify(
     tolerance: float,
     convex: bool,
 ) -> Array:
-    if is_traced(X, rows, transform):
-        X, rows, transform = jax.lax.stop_gradient((X, rows, transform))
+    X, rows, transform = detached((X, rows, transform))
     if X.mask is not None and observed.mask is not None:  # rows with too few entries were not seen
         clean &= ~X.split.any(observed.mask & ~X.mask)
     holds = when(clean, lambda _: certify(key, transformed(X, transform), rows, tolerance), NO)
@@ -312,8 +308,7 @@ def _solve(
     method: Tuned | Paper | DCA,
     convex: bool,
 ) -> Outcome:
-    if is_traced(X, Y):
-        X, Y = jax.lax.stop_gradient((X, Y))
+    X, Y = detached((X, Y))
     if isinstance(method, Tuned):
         return solve_tuned(key, X, Y, k, slots, method, convex)[0]
     return solve_published(key, X, Y, slots, method, convex)

@@ -35,9 +35,8 @@ class Stream(enum.Enum):
     PUBLISHED = -5
     MISSING = -6
     SCREEN = -7
-    COMPLETION = -8
+    KNOWN = -8
     CERTIFICATE = -9
-    PRESENCE = -10
     MEMBERS = -11
 
 

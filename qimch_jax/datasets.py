@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
+from qimch_jax.inputs.checks import check_count, check_key, check_real
 from qimch_jax.linalg.products import dot, squares
-from qimch_jax.matrix.checks import check_count, check_key, check_real
 from qimch_jax.runtime.records import record
 
 __all__ = [

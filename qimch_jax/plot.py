@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from qimch_jax.containers.contents import Contents, densify, is_sparse
-from qimch_jax.containers.unpack import in_order_of, unpack
-from qimch_jax.matrix.checks import check_layout
+from qimch_jax.inputs.checks import check_layout
+from qimch_jax.inputs.contents import Contents, densify, is_sparse
+from qimch_jax.inputs.unpack import in_order_of, unpack
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.runtime.extras import require
 

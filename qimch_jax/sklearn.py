@@ -11,9 +11,6 @@ import scipy.linalg
 import scipy.sparse
 
 from qimch_jax.clean.warn import FillWarning
-from qimch_jax.containers.contents import Contents
-from qimch_jax.containers.labels import Labels
-from qimch_jax.containers.unpack import check_known, unpack
 from qimch_jax.factor.choice import choose_k
 from qimch_jax.factor.factorize import Factorization, factor_task
 from qimch_jax.factor.known import as_known
@@ -22,12 +19,15 @@ from qimch_jax.factor.weights import weights, with_basis
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Status
 from qimch_jax.hull.task import MAX_ANCHORS, make_task
+from qimch_jax.inputs.checks import check_count
+from qimch_jax.inputs.contents import Contents
+from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.labels import Labels
+from qimch_jax.inputs.masks import check_markers
+from qimch_jax.inputs.unpack import check_known, unpack
 from qimch_jax.linalg.products import norms
 from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.masks import check_markers
 from qimch_jax.matrix.sparse import merge_entries
 from qimch_jax.runtime.extras import require
 from qimch_jax.runtime.transfers import allow_transfers

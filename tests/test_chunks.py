@@ -13,7 +13,7 @@ import zarr
 
 import qimch_jax as qimch
 from benchmarks.problems import K, M, found, noisy, plant
-from qimch_jax.containers.unpack import unpack
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.matrix import chunked
 
 KEY = jax.random.key(0)

@@ -19,8 +19,8 @@ import xarray as xr
 import zarr
 
 import qimch_jax as qimch
-from qimch_jax.containers.lazy import Lazy
-from qimch_jax.containers.unpack import unpack
+from qimch_jax.inputs.unpack import unpack
+from qimch_jax.matrix.lazy import Lazy
 from qimch_jax.sklearn import AnchorNMF
 
 NAMES, SHAPE = ("band", "y", "x"), (12, 5, 7)
@@ -307,6 +307,7 @@ def test_a_lazy_array_that_release_2_pickled():
     vars(old).update(data=values, loader="{}.load()", markers=(-9999.0,), scale=1000.0, axis=2)
     vars(old).update(shape=values.shape, dtype=np.dtype(f4))
     with warnings.catch_warnings(action="error"):
-        block = pickle.loads(pickle.dumps(old))[(slice(None),)]
+        stored = pickle.dumps(old, protocol=2).replace(b"matrix.lazy", b"containers.lazy")
+        block = pickle.loads(stored)[(slice(None),)]
     new = unpack("X", xr.DataArray(values, attrs={"_FillValue": -9999, "scale_factor": 1e-3}))
     np.testing.assert_array_equal(block, new.data)

@@ -24,11 +24,10 @@ from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.masks import mask_columns
 from qimch_jax.matrix.mending import Mending, Summary, is_faulty, is_fill, mend
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import view_of
+from qimch_jax.matrix.view import mask_columns, view_of
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import constant, detached, is_traced, unless, when

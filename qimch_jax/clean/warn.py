@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qimch_jax.clean.screen import Faults
-from qimch_jax.matrix.masks import check_markers
+from qimch_jax.inputs.masks import check_markers
 from qimch_jax.runtime.loops import is_traced
 
 

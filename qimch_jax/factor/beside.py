@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from qimch_jax.hull.solution import Outcome
 from qimch_jax.hull.task import Task, run_task
+from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import (
     arange,
@@ -31,9 +32,8 @@ from qimch_jax.linalg.subspace import reject, span_of_rays
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.masks import mask_columns
 from qimch_jax.matrix.transform import Transform
+from qimch_jax.matrix.view import mask_columns
 from qimch_jax.runtime.buckets import bucket_shape
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.lockstep import agree

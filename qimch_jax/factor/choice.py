@@ -10,6 +10,7 @@ from jax import Array, lax
 from qimch_jax.hull.methods import Method
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import crop_solution, make_task, run_task
+from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.decompositions import pinv, singular_values
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import (
@@ -28,7 +29,6 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.sketch import noise_edge, sharp_sample_size
 from qimch_jax.linalg.subspace import frame_of, reject
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transform import Transform

@@ -23,10 +23,10 @@ from qimch_jax.factor.weighing import Mixing, Weighing, find_weights
 from qimch_jax.hull.methods import Method, Tuned
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, crop_solution, make_task, restate, run_task
+from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
-from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.matrix.padded import Padded
 from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform

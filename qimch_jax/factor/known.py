@@ -6,8 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.hull.solution import Status
+from qimch_jax.inputs.checks import check_count, check_widths
+from qimch_jax.inputs.convert import as_small_array
+from qimch_jax.inputs.masks import marked_rows
+from qimch_jax.inputs.unpack import in_order_of, unpack
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -16,9 +19,6 @@ from qimch_jax.linalg.products import (
     normalize,
 )
 from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.checks import check_count, check_widths
-from qimch_jax.matrix.convert import as_small_array
-from qimch_jax.matrix.masks import marked_rows
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.staging import stage

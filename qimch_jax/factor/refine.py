@@ -9,7 +9,6 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.factor.descent import Descent, check_optimizer, descend, start_descent
 from qimch_jax.factor.factorize import Factorization
 from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, match_rows, put_first
@@ -27,11 +26,12 @@ from qimch_jax.factor.signs import signed_columns
 from qimch_jax.factor.weighing import Mixing, find_weights
 from qimch_jax.factor.weights import check_loss, with_basis
 from qimch_jax.hull.solution import Status
+from qimch_jax.inputs.checks import check_count, check_real
+from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.unpack import in_order_of
 from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.checks import check_count, check_real
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import choose, is_traced

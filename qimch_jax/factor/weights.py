@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers.unpack import in_order_of, unpack
 from qimch_jax.factor.weighing import Mixing, find_weights
+from qimch_jax.inputs.checks import check_count, check_widths
+from qimch_jax.inputs.convert import as_small_array
+from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.masks import marked_rows
+from qimch_jax.inputs.unpack import in_order_of, unpack
 from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.checks import check_count, check_widths
-from qimch_jax.matrix.convert import as_small_array
-from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.masks import marked_rows, mask_columns
+from qimch_jax.matrix.view import mask_columns
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_source, matrix_of

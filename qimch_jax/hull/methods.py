@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from qimch_jax.matrix.checks import check_count, check_real
+from qimch_jax.inputs.checks import check_count, check_real
 
 
 @dataclass(frozen=True, kw_only=True)

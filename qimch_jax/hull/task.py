@@ -11,7 +11,6 @@ from jax import Array
 from qimch_jax.clean.complete import Evidence, complete
 from qimch_jax.clean.screen import Faults, screen
 from qimch_jax.clean.warn import warn_of_fill
-from qimch_jax.containers.unpack import in_order_of
 from qimch_jax.hull.certify import certify
 from qimch_jax.hull.convex import is_faithful
 from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
@@ -19,17 +18,18 @@ from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Outcome, Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
+from qimch_jax.inputs.checks import check_count, check_key, check_widths
+from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.masks import refuse_gaps
+from qimch_jax.inputs.unpack import in_order_of
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.changes import Fill
-from qimch_jax.matrix.checks import check_count, check_key, check_widths
 from qimch_jax.matrix.execute import drive, execute
-from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.masks import mask_columns, refuse_gaps
 from qimch_jax.matrix.padded import pad, store_if_small
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed, view_of
+from qimch_jax.matrix.view import mask_columns, transformed, view_of
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.loops import (
     NO,

@@ -1,1 +1,1 @@
-"""How rows are held and read, and the checks on what callers pass."""
+"""How rows are held and read."""

@@ -16,6 +16,8 @@ from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import has_float64
 from qimch_jax.runtime.records import record, static
 
+MAX_ROWS = 2**31 - 2**16  # row numbers are int32, and blocks of rows may overhang the last
+
 SHARES = 4, 2, 1
 """Of `Runs`, the first quarter may be used, the first half, or all."""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qimch_jax.containers.chunks import chunk_edges
+from qimch_jax.matrix.chunks import chunk_edges
 from qimch_jax.matrix.reader import Check, Read, Reader
 
 _BAND_BYTES = 2**28  # the most that is read at once; a larger band is read in parts

@@ -11,9 +11,8 @@ from qimch_jax.linalg.products import einsum
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps
-from qimch_jax.matrix.masks import mask_columns
 from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import View, view_of
+from qimch_jax.matrix.view import View, mask_columns, view_of
 from qimch_jax.runtime.buckets import bucket_shape, is_small
 from qimch_jax.runtime.loops import compiling, is_traced
 from qimch_jax.runtime.records import record

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qimch_jax.containers.lazy import fetch, find_mapping
+from qimch_jax.matrix.lazy import fetch, find_mapping
 
 Read = Callable[[int, np.ndarray, np.ndarray | None], None]
 # Takes the values of some rows, as stored, and their row numbers.

@@ -11,8 +11,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from qimch_jax.linalg.products import arange, nonzero, norms, squares
-from qimch_jax.matrix.base import Runs, divide_entries, hide, working_dtype
-from qimch_jax.matrix.checks import MAX_ROWS
+from qimch_jax.matrix.base import MAX_ROWS, Runs, divide_entries, hide, working_dtype
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.storage import Storage
 from qimch_jax.matrix.transform import Transform

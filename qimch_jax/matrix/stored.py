@@ -4,13 +4,13 @@ import sys
 import types
 from typing import Any
 
-from qimch_jax.containers.conventions import Encoding
-from qimch_jax.containers.lazy import Lazy
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.chunked import open_reader
+from qimch_jax.matrix.conventions import Encoding
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps, masked_columns
 from qimch_jax.matrix.host import Host
+from qimch_jax.matrix.lazy import Lazy
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.view import View, view_of
@@ -73,10 +73,12 @@ def upgrade(matrix: Matrix | _Columns) -> Matrix:
 
 
 def _revive(module: str, **classes: type) -> None:
-    name = f"{__package__}.{module}"
+    name = f"qimch_jax.{module}"
     sys.modules[name] = types.ModuleType(name)
     vars(sys.modules[name]).update(classes)
 
 
-_revive("columns", Columns=_Columns)
-_revive("gapped", Gapped=View)  # whose fields it had, as far as it had any
+_revive("containers")
+_revive("containers.lazy", Lazy=Lazy)
+_revive("matrix.columns", Columns=_Columns)
+_revive("matrix.gapped", Gapped=View)  # whose fields it had, as far as it had any

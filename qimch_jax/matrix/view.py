@@ -235,6 +235,19 @@ def view_of(matrix: Matrix) -> View:
     return View(matrix)
 
 
+def mask_columns(matrix: Matrix, mask: Array | None) -> Matrix:
+    """`matrix`, with the columns hidden where `mask` is false."""
+    if mask is None or (not is_traced(mask) and np.asarray(mask).all()):
+        return matrix
+    if matrix.column_mask is not None:
+        mask = mask & matrix.column_mask
+    if isinstance(matrix, Sparse):
+        values = jnp.where(jnp.asarray(mask)[matrix.columns], matrix.values, 0)
+        return dataclasses.replace(matrix, values=values, shown=mask)
+    view = view_of(matrix)
+    return view.with_(gaps=(view.gaps or masked_columns(None))._replace(columns=Whole(mask)))
+
+
 def transformed(matrix: Matrix, transform: Transform) -> Matrix:
     """`matrix` with every row that is not masked mapped."""
     known = transform.offset is None and not is_traced(transform)

@@ -7,11 +7,11 @@ from jax import Array
 
 from qimch_jax.clean.observed import fit_observed
 from qimch_jax.factor.factorize import factorize
+from qimch_jax.inputs.checks import check_count
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, norms
 from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.checks import check_count
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import each

@@ -9,8 +9,8 @@ from jax import Array
 from jax.nn import logsumexp
 
 from qimch_jax.hull.task import MAX_ANCHORS
+from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
-from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.models.anchored import (

@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from qimch_jax.hull.solve import solve
 from qimch_jax.hull.task import check_anchor_count
+from qimch_jax.inputs.checks import check_count, check_key
+from qimch_jax.inputs.convert import as_small_array
+from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
-from qimch_jax.matrix.checks import check_count, check_key
-from qimch_jax.matrix.convert import as_small_array
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.finite import raise_nonfinite
 from qimch_jax.models.anchored import distributions
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import is_traced

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers.unpack import check_known
-from qimch_jax.matrix.checks import check_count, check_static_shape
+from qimch_jax.inputs.checks import check_count, check_static_shape
+from qimch_jax.inputs.unpack import check_known
 from qimch_jax.runtime.loops import is_traced
 
 

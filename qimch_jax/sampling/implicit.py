@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.decompositions import singular_values, svd
 from qimch_jax.linalg.products import arange, dot, epsilon, nonzero, normalize, squares
-from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.loops import each
 from qimch_jax.runtime.records import record

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers.unpack import unpack
+from qimch_jax.inputs.checks import check_count, check_key
+from qimch_jax.inputs.convert import as_matrix
+from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.masks import apply_masks, check_markers, sort_mask
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.checks import check_count, check_key
-from qimch_jax.matrix.convert import as_matrix
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.finite import raise_nonfinite
-from qimch_jax.matrix.masks import apply_masks, check_markers, sort_mask
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.stored import from_plain, to_plain, upgrade

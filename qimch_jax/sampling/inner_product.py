@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.matrix.checks import check_key, check_real
+from qimch_jax.inputs.checks import check_key, check_real
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.loops import each
 from qimch_jax.runtime.transfers import allow_transfers

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.products import count, dot, normalize
-from qimch_jax.matrix.checks import check_count, check_key
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.loops import repeat
 from qimch_jax.runtime.transfers import allow_transfers

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers.labels import Labels, labels_of, order_of
+from qimch_jax.inputs.labels import Labels, labels_of, order_of
 
 _SPECTRAL = {"band", "bands", "wavelength", "wavelengths", "wavenumber", "wavenumbers", "wl"}
 _SPATIAL = {"x", "y", "lon", "lat", "longitude", "latitude", "easting", "northing"}

@@ -9,14 +9,14 @@ import scipy.sparse
 from jax import Array
 from jax.sharding import AxisType, NamedSharding
 
-from qimch_jax.containers.contents import Contents, densify, is_sparse
-from qimch_jax.containers.lazy import find_mapping
-from qimch_jax.containers.unpack import unpack
+from qimch_jax.inputs.checks import check_layout
+from qimch_jax.inputs.contents import Contents, densify, is_sparse
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.matrix.base import Matrix, working_dtype
-from qimch_jax.matrix.checks import check_layout
 from qimch_jax.matrix.chunked import open_reader
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.host import Host, to_device
+from qimch_jax.matrix.lazy import find_mapping
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.matrix.split import Split

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers import files
-from qimch_jax.containers.axes import Axes
-from qimch_jax.containers.contents import Contents, is_sparse
-from qimch_jax.containers.frames import from_arrow, from_objects, from_pandas
-from qimch_jax.containers.labels import Labels, labels_of, order_of, packages_of
+from qimch_jax.inputs import files
+from qimch_jax.inputs.axes import Axes
+from qimch_jax.inputs.contents import Contents, is_sparse
+from qimch_jax.inputs.frames import from_arrow, from_objects, from_pandas
+from qimch_jax.inputs.labels import Labels, labels_of, order_of, packages_of
 from qimch_jax.runtime.loops import is_traced
 
 _ARRAY_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__"

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from qimch_jax.containers.axes import Axes
-from qimch_jax.containers.labels import Labels, order_of
+from qimch_jax.inputs.axes import Axes
+from qimch_jax.inputs.labels import Labels, order_of
 from qimch_jax.runtime.loops import is_traced
 
 

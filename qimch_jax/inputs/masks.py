@@ -1,6 +1,5 @@
 """From `where=`, `missing=` and what a container declares, to a matrix with the cheapest masks."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -10,16 +9,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from qimch_jax.containers.unpack import from_dlpack
+from qimch_jax.inputs.unpack import from_dlpack
 from qimch_jax.linalg.products import count, dot
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.gaps import Gaps, masked_columns
+from qimch_jax.matrix.gaps import Gaps
 from qimch_jax.matrix.host import Host
-from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import View, view_of
+from qimch_jax.matrix.view import View, mask_columns, view_of
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.staging import stage
 
@@ -88,19 +86,6 @@ def check_markers(missing: Any) -> tuple[Any, ...]:
                 f"{shown}. A boolean mask goes to where=."
             )
     return markers
-
-
-def mask_columns(matrix: Matrix, mask: Array | None) -> Matrix:
-    """`matrix`, with the columns hidden where `mask` is false."""
-    if mask is None or (not is_traced(mask) and np.asarray(mask).all()):
-        return matrix
-    if matrix.column_mask is not None:
-        mask = mask & matrix.column_mask
-    if isinstance(matrix, Sparse):
-        values = jnp.where(jnp.asarray(mask)[matrix.columns], matrix.values, 0)
-        return dataclasses.replace(matrix, values=values, shown=mask)
-    view = view_of(matrix)
-    return view.with_(gaps=(view.gaps or masked_columns(None))._replace(columns=Whole(mask)))
 
 
 def refuse_gaps(name: str, matrix: Matrix, user: str, remedy: str) -> None:

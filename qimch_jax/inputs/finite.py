@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.inputs.masks import check_markers
 from qimch_jax.linalg.products import argmax, count, inner
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.checks import MAX_ROWS
+from qimch_jax.matrix.base import MAX_ROWS, Matrix
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.masks import check_markers
 from qimch_jax.matrix.sparse import Sparse
 
 _CHECKSUMS = 3  # of a row's bad columns, by which rows are compared

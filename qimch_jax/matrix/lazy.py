@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qimch_jax.containers.chunks import chunk_edges
-from qimch_jax.containers.conventions import Encoding, decoded_dtype
+from qimch_jax.matrix.chunks import chunk_edges
+from qimch_jax.matrix.conventions import Encoding, decoded_dtype
 
 
 class Lazy:

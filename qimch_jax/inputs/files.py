@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.containers.axes import Axes
-from qimch_jax.containers.contents import Contents
-from qimch_jax.containers.conventions import (
+from qimch_jax.inputs.axes import Axes
+from qimch_jax.inputs.contents import Contents
+from qimch_jax.inputs.labels import labels_of
+from qimch_jax.inputs.stale import without_stale
+from qimch_jax.matrix.conventions import (
     GAP,
     MARKERS,
     SCALING,
@@ -22,9 +24,7 @@ from qimch_jax.containers.conventions import (
     numbers,
     read_encoding,
 )
-from qimch_jax.containers.labels import labels_of
-from qimch_jax.containers.lazy import Lazy, find_mapping
-from qimch_jax.containers.stale import without_stale
+from qimch_jax.matrix.lazy import Lazy, find_mapping
 
 _ANY_LOADER = "a reader that applies its attributes, such as xarray.load_dataarray"
 

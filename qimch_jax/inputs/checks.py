@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.matrix.base import MAX_ROWS
 from qimch_jax.runtime.backend import has_float64
 from qimch_jax.runtime.loops import is_traced
-
-MAX_ROWS = 2**31 - 2**16  # row numbers are int32, and blocks of rows may overhang the last
 
 
 def check_key(key: Any) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qimch_jax.containers.conventions import GAP, Encoding
+from qimch_jax.matrix.conventions import GAP, Encoding
 from qimch_jax.runtime.loops import is_traced
 
 _SAMPLE = 4096

@@ -1,1 +1,0 @@
-"""What callers hold, as arrays: other libraries' containers, their axes and their gaps."""

@@ -1,0 +1,1 @@
+"""What callers pass, as matrices: other libraries' containers, masks, and the checks on both."""

@@ -307,7 +307,7 @@ def test_a_lazy_array_that_release_2_pickled():
     vars(old).update(data=values, loader="{}.load()", markers=(-9999.0,), scale=1000.0, axis=2)
     vars(old).update(shape=values.shape, dtype=np.dtype(f4))
     with warnings.catch_warnings(action="error"):
-        stored = pickle.dumps(old, protocol=2).replace(b"matrix.lazy", b"containers.lazy")
-        block = pickle.loads(stored)[(slice(None),)]
+        pickled = pickle.dumps(old, protocol=2).replace(b"matrix.lazy", b"containers.lazy")
+        block = pickle.loads(pickled)[(slice(None),)]
     new = unpack("X", xr.DataArray(values, attrs={"_FillValue": -9999, "scale_factor": 1e-3}))
     np.testing.assert_array_equal(block, new.data)

@@ -1,4 +1,4 @@
-"""What the search costs to compile, and what it hands on."""
+"""What a call costs to compile, and what it hands on."""
 
 import os
 import subprocess
@@ -17,23 +17,50 @@ from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import Table, top_scores
 from qimch_jax.runtime.loops import Job, in_turn
 
-COUNT = """
-import sys, jax, qimch_jax
+KERNELS = """
+import sys, jax, qimch_jax as qimch
 X, Y = (jax.ShapeDtypeStruct((rows, 200), "float32") for rows in (20_000, 500))
-run = jax.jit(lambda key, X, Y: qimch_jax.solve(key, X, Y, 10))
-program = run.lower(jax.random.key(0), X, Y if sys.argv[1] == "True" else None).compile()
-print(program.as_text().count(" fusion("))
+run = jax.jit(eval("lambda key, X, Y: qimch." + sys.argv[1]))
+print(run.lower(jax.random.key(0), X, Y).compile().as_text().count(" fusion("))
 """
 
+PROGRAMS = """
+import jax, numpy as np, qimch_jax as qimch
+rng, key, events = np.random.default_rng(0), jax.random.key(0), []
+X = rng.dirichlet(np.ones(3), 3001) @ (1 + rng.random((3, 40))) + rng.normal(0, 0.01, (3001, 40))
+X[7] = 2 * rng.random(40)
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+assert np.asarray(qimch.factorize(key, X, 3).outliers)[7]
+print(sum(name.endswith("backend_compile_duration") for name in events))
+"""
 
-@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="counts are pinned on the oldest JAX")
-@pytest.mark.parametrize(("library", "most"), [(False, 630), (True, 970)])
+oldest_jax = pytest.mark.skipif(jax.__version__ != "0.10.2", reason="counts are pinned on that")
+
+
+def count(code, *arguments, without=()):
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(without)}
+    return int(subprocess.check_output([sys.executable, "-c", code, *arguments], env=plain))
+
+
+@oldest_jax
+@pytest.mark.parametrize(
+    ("call", "most"),
+    [
+        ("solve(key, X, None, 10)", 630),
+        ("solve(key, X, Y, 10)", 970),
+        ("factorize(key, X, 10)", 1700),
+    ],
+)
 @pytest.mark.slow
-def test_kernels_of_solve(library, most):
+def test_kernels(call, most):
     """In a process of its own, since the suite's flags change how XLA fuses."""
-    plain = {name: value for name, value in os.environ.items() if not name.startswith("XLA_")}
-    kernels = subprocess.check_output([sys.executable, "-c", COUNT, str(library)], env=plain)
-    assert 0 < int(kernels) <= most
+    assert 0 < count(KERNELS, call, without="XLA_") <= most
+
+
+@oldest_jax
+@pytest.mark.slow
+def test_programs_of_a_first_factorize():
+    assert 0 < count(PROGRAMS) <= 30
 
 
 def findings(X):

@@ -169,7 +169,7 @@ def _least_squares(model: Model, rows: _Block) -> tuple[RowFits, Array]:
     limit = rows.of_row(_DOUBTFUL * from_roots(roots, counted))
     faulty = is_faulty(residuals, fit, limit, rows.of_row(floor) * whitening)
     faulty &= ~rows.of_column(model.free)
-    faults, broken = rows.totals(faulty, ~jnp.isfinite(rows.values))
+    (faults,) = rows.totals(faulty)
 
     length, misfit = (jnp.sqrt(a) * model.typical for a in (squares(coefficients), energy))
     rule = RowRule(
@@ -177,8 +177,7 @@ def _least_squares(model: Model, rows: _Block) -> tuple[RowFits, Array]:
     )
     no = jnp.zeros(len(floor), bool)
     fits = RowFits(rule, length, misfit, 0 * fills, fills, entries, normalize(probes)[0], no, no)
-    overflows = ~jnp.isfinite(length + misfit)
-    return fits, ((faults + fills > 0) & (counted > 0)) | (broken > 0) | overflows
+    return fits, ((faults + fills > 0) & (counted > 0)) | ~jnp.isfinite(length + misfit)
 
 
 def _floor(model: Model, coefficients: Array, size: Array, deviations: Array | float) -> Array:

@@ -54,20 +54,16 @@ def find_candidates(
     return Candidates(subset(matrix, rows), rows, places, stands_for)
 
 
-@stage(heavy=True)
+@stage(heavy=True, by_rows=True)
 def _choose(table: Table, anchors: Array, k: Array, drawn: Array) -> tuple[Array, Array, Array]:
-    rays, lengths = normalize(leading(table.take(anchors), k))
-
-    def closeness(rows: Array) -> Array:
-        directions, sizes = normalize(leading(finite(rows), k))
-        present = (sizes > 0)[:, None] & (lengths > 0)[None, :]
-        return jnp.where(present, 2 + inner(directions, rays), 0)
-
-    scores, split = table.map_rows(closeness), table.split
-    nearest = jax.vmap(partial(top_rows, count=_NEAREST - 1, split=split))(scores.T)
+    rays, split = normalize(leading(table.take(anchors), k))[0], table.split
+    directions, lengths = normalize(leading(finite(table.values), k))
+    present = (anchors >= 0)[:, None] & (lengths > 0)[None, :]
+    closeness = jnp.where(present, 2 + inner(rays, directions), 0)
+    nearest = jax.vmap(partial(top_rows, count=_NEAREST - 1, split=split))(closeness)
     certain = jnp.concatenate([anchors, nearest.ravel()])
-    rows, taken = split.total(count(jnp.any(scores > 0, axis=1))), nonzero(count(drawn >= 0))
-    each = jnp.maximum(rows.astype(scores.dtype) / taken.astype(scores.dtype), 1)
+    rows, taken = split.total(count(lengths > 0)), nonzero(count(drawn >= 0))
+    each = jnp.maximum(rows.astype(rays.dtype) / taken.astype(rays.dtype), 1)
     stands_for = jnp.concatenate([jnp.ones(len(certain), each.dtype), jnp.full(len(drawn), each)])
     # A row that comes twice keeps its first place, in which it stands for itself alone.
     rows, stands_for = lax.sort((jnp.concatenate([certain, drawn]), stands_for), num_keys=2)

@@ -150,7 +150,7 @@ def _sketch(
     return sample, *sketch_rows(X, sample, best, plan, random)
 
 
-@stage("has_library", heavy=True)
+@stage("has_library", heavy=True, by_rows=True)
 def _elect(
     table: Table, sketch: Sketch, sample: Array, plan: Plan, random: Randomness, has_library: bool
 ) -> tuple[Survey, _Votes, Repaired, Proposal, Answer, Array]:

@@ -90,7 +90,7 @@ def observe_rows(
     return gaps.observe_rows(block, rows >= 0, entries)
 
 
-@stage(heavy=True)
+@stage(heavy=True, by_rows=True)
 def _on_device(source: Storage, job: Job) -> tuple[Any, Any]:
     rows, size = source.local_rows, source.block_rows
 

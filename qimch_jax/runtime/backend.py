@@ -104,16 +104,19 @@ _LIGHT_ENTRIES, _LARGE_ENTRIES = 2**19, 2**23
 _HAS_EARLIER_EMITTERS = JAXLIB_VERSION < (0, 11)
 
 
-def compiler_options(entries: int, heavy: bool) -> tuple[tuple[str, object], ...]:
-    """For a stage that runs by itself on a CPU, and whose arguments have so many `entries`."""
-    if entries >= _LARGE_ENTRIES:
-        return ()
-    options: dict[str, object] = {
-        "xla_backend_optimization_level": int(heavy or entries >= _LIGHT_ENTRIES),
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_cpu_parallel_codegen_split_count": 2,
-    }
-    if _HAS_EARLIER_EMITTERS:
+def compiler_options(entries: int, heavy: bool, by_rows: bool) -> tuple[tuple[str, object], ...]:
+    """For a stage that runs by itself on a CPU, and whose arguments have so many `entries`.
+
+    If it mostly adds up long rows, the earlier code generator's result is several times as fast.
+    """
+    options: dict[str, object] = {}
+    if entries < _LARGE_ENTRIES:
+        options = {
+            "xla_backend_optimization_level": int(heavy or entries >= _LIGHT_ENTRIES),
+            "xla_llvm_disable_expensive_passes": True,
+            "xla_cpu_parallel_codegen_split_count": 2,
+        }
+    if _HAS_EARLIER_EMITTERS and (options or by_rows):
         options["xla_cpu_use_fusion_emitters"] = False
     return tuple(options.items())
 

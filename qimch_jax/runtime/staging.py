@@ -22,15 +22,15 @@ def _is_on_host(node: object) -> bool:
 
 
 def stage(
-    *static: str, heavy: bool = False, sweeps: int = 1
+    *static: str, heavy: bool = False, sweeps: int = 1, by_rows: bool = False
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit`, with these arguments static.
 
     Called outside `jit` on small arrays, the stage is compiled without optimisation, in a fraction
     of the time. A `heavy` stage goes over its arrays many times, and is always optimised. Its
-    arrays count `sweeps` times toward the size from which it is optimised fully, which is never for
-    one that only samples them. JAX takes compiler options on a top-level `jit` only, so under a
-    caller's this is plain `jax.jit`.
+    arrays count `sweeps` times toward the size from which it is optimised fully; so never, if it
+    only samples them. `by_rows` is as in `compiler_options`. JAX takes those on a top-level `jit`
+    only, so under a caller's this is plain `jax.jit`.
 
     A stage may call others, and is then one program with them. But no program can read a matrix
     that is on the host. Given one, a stage runs in Python, and those that it calls one by one.
@@ -49,7 +49,7 @@ def stage(
             if not tuning().stepwise or is_traced(leaves) or compiling():
                 return compiled(())(*args, **kwargs)
             entries = sweeps * sum(getattr(leaf, "size", 0) for leaf in leaves)
-            options = compiler_options(entries, heavy)
+            options = compiler_options(entries, heavy, by_rows)
             if options and options not in _refused:
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     return compiled(options)(*args, **kwargs)

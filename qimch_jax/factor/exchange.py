@@ -16,11 +16,12 @@ from qimch_jax.factor.shift import Clusters, Points, leading, mean_shift, points
 from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, median, nonzero, squares
 from qimch_jax.linalg.reductions import total
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.runtime.buckets import bucket
 from qimch_jax.runtime.carries import scan, while_loop
-from qimch_jax.runtime.loops import NO, YES, ZERO
+from qimch_jax.runtime.loops import NO, YES, ZERO, choose
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import golden_steps, uniform
 
@@ -28,7 +29,6 @@ ROUNDS = 6
 """The most candidates."""
 
 _FAILURES = 2  # of them. The first may be the mere variation of a common material
-_TRIAL_STEPS, _FINAL_STEPS = 3, 12  # of the mean shift
 _JUDGES = 512  # rows on which the loss is measured
 _USUAL = 10.0  # times the median squared residual
 _RESOLVED = 1e-5  # of the rows' squared lengths; the rough fits cannot tell smaller losses apart
@@ -55,11 +55,10 @@ class Exchanged(NamedTuple):
 
 class _Trip(NamedTuple):
     places: Array  # (slots + 1,): the anchors, and a candidate or -1
-    clusters: Clusters
+    clusters: Clusters  # of the anchors alone
     explains: Array
-    number: Array
+    trials: Array
     failures: Array
-    is_last: Array
     goes_on: Array
 
 
@@ -76,11 +75,11 @@ class _Fit(NamedTuple):
 def exchange(
     points: Points, anchors: Array, word: Array, k: Array, columns: Array, rounds: Array
 ) -> Exchanged:
-    """Up to so many `rounds` of exchange, and then the mean shift from the anchors that remain.
+    """The mean shift from the anchors, with up to so many `rounds` of exchange.
 
     `anchors` are places among the `points`, which stand for rows of so many `columns`, and `word`
-    is random. The first trip only proposes a candidate, and the last has none. They are one loop,
-    so that a program holds one copy of the mean shift and of the solver.
+    is random. A trip either finds the centres of new anchors, or tries a candidate beside those.
+    Both are one loop, so that a program holds one copy of the mean shift and of the solver.
     """
     chances = jnp.where(points.lengths > 0, uniform(golden_steps(word, len(points.lengths))), 0)
     judges = top_rows(chances, min(_JUDGES, bucket(len(chances))), Split())
@@ -90,8 +89,7 @@ def exchange(
 
     def trip(last: _Trip) -> _Trip:
         own, tries = points_at(points, last.places), last.places[-1] >= 0
-        steps = jnp.where(last.is_last, _FINAL_STEPS, _TRIAL_STEPS)
-        clusters = mean_shift(points, own, k, columns, steps)
+        clusters = mean_shift(points, own, k, columns)
         centers = clusters.centers
         # Members are chosen by their direction, so their mean is no surer of it than one is. That
         # doubt is a coordinate of its own, which keeps a silent centre from widening the cone.
@@ -102,7 +100,7 @@ def exchange(
         def fit(spare: Array, turn: Array) -> tuple[Array, tuple[Array, _Fit]]:
             """By all; by those that the others would replace; then without each in turn."""
             out = jnp.where(turn > 1, argmax(spare), jnp.where(turn == 1, size - 1, -1))
-            used = jnp.where((turn == 1) & last.is_last, unshifted, rays)
+            used = jnp.where((turn == 1) & ~tries, unshifted, rays)
             found = _fit(used, centers, rows, arange(size) != out, k)
             first = jnp.where((centers.lengths > 0) & ~is_candidate, -found.missed, -jnp.inf)
             spare = jnp.where(arange(size) == out, -jnp.inf, jnp.where(turn == 0, first, spare))
@@ -111,7 +109,7 @@ def exchange(
         outs, fits = scan(fit, jnp.zeros_like(doubts), arange(2 + min(_LEAVERS, size - 1)))[1]
         errors = squares(fits.residuals)
         floor = _RESOLVED * squares(rows.ravel())
-        usual = _USUAL * median(errors[1]) + floor / len(rows)
+        usual = _USUAL * median(errors[tries.astype(jnp.int32)]) + floor / len(rows)
         lost = (fits.apart[0] * centers.lengths**2)[outs]
         losses = _loss(errors, usual) + _CENTER_SHARE * total(jnp.sign(jury.lengths)) * lost + floor
         turn = 2 + argmax(jnp.where(centers.lengths[outs] > 0, -losses, -jnp.inf)[2:])
@@ -124,21 +122,19 @@ def exchange(
         better &= tries & jnp.all(last.places[:-1] != last.places[-1])
         places = jnp.where(better & (arange(size) == slot), last.places[-1], last.places)
         failures = last.failures + (tries & ~better).astype(jnp.int32)
-        tries_again = (failures < _FAILURES) & (last.number < rounds) & ~last.is_last
-        candidate = judges[_most_missed(fits.residuals[jnp.where(better, turn, 0)], usual)]
-        tries_again &= candidate >= 0
-        places = jnp.where(is_candidate, jnp.where(tries_again, candidate, -1), places)
+        trials = last.trials + tries.astype(jnp.int32)
+        tried = clusters.members[-1][judges] | (judges == last.places[-1])
+        candidate = judges[_most_missed(hide(~tried, fits.residuals[0]), usual)]
+        proposes = ~better & (failures < _FAILURES) & (trials < rounds) & (candidate >= 0)
+        places = jnp.where(is_candidate, jnp.where(proposes, candidate, -1), places)
         by_centers, by_rows = total(errors[:2] + (jury.off * jury.lengths**2)[None, :])
-        explains = by_centers <= _MOST_LOSS * by_rows + floor
-        return _Trip(
-            places, clusters, explains, last.number + 1, failures, ~tries_again, ~last.is_last
-        )
+        new = clusters, by_centers <= _MOST_LOSS * by_rows + floor
+        kept = choose(tries, (last.clusters, last.explains), new)
+        return _Trip(places, *kept, trials, failures, better | proposes)
 
     places = jnp.pad(anchors, (0, 1), constant_values=-1)
     blank = unmoved(points, points_at(points, places))
-    end = while_loop(
-        lambda t: t.goes_on, trip, _Trip(places, blank, NO, ZERO, ZERO, rounds == 0, YES)
-    )
+    end = while_loop(lambda t: t.goes_on, trip, _Trip(places, blank, NO, ZERO, ZERO, YES))
     centers, members, white, central = end.clusters
     faint = points_at(points, end.places).lengths < _FAINT * centers.lengths
     free = jnp.all(central[:, None] != jnp.append(end.places, -1)[None, :], axis=1)

@@ -31,6 +31,7 @@ from qimch_jax.matrix.base import hide
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.loops import YES, ZERO
 
+_STEPS = 12  # at most; after a few, a centre is still too extreme to stand for its material
 _NEIGHBOURS = 30  # rows from which a centre's scatter is measured
 _SPREAD = 2.5  # standard deviations of variation that still count as the same material
 _REACH = 5.0  # a lone outlier may reach this many times farther, to find its nearest row
@@ -83,8 +84,8 @@ def points_at(points: Points, places: Array) -> Points:
     return jax.tree.map(lambda a: a.at[places].get(**options), points)
 
 
-def mean_shift(points: Points, centers: Points, k: Array, columns: Array, steps: Array) -> Clusters:
-    """Move all `centers` until they rest, or for so many `steps`. X has so many `columns`."""
+def mean_shift(points: Points, centers: Points, k: Array, columns: Array) -> Clusters:
+    """Move all `centers` until they rest. X has so many `columns`."""
 
     def step(last: _Shift) -> _Shift:
         before = last.clusters.centers
@@ -92,7 +93,7 @@ def mean_shift(points: Points, centers: Points, k: Array, columns: Array, steps:
         return _Shift(new, last.steps + 1, jnp.any(new.centers.directions != before.directions))
 
     start = _Shift(unmoved(points, centers), ZERO, YES)
-    return while_loop(lambda state: state.moved & (state.steps < steps), step, start).clusters
+    return while_loop(lambda state: state.moved & (state.steps < _STEPS), step, start).clusters
 
 
 def unmoved(points: Points, centers: Points) -> Clusters:

@@ -68,11 +68,32 @@ def nnls(A: Any, b: Any) -> tuple[np.ndarray, float]:
 
 
 def distances(X: Any, basis: Any) -> np.ndarray:
-    """Each row's distance from the cone of `basis`."""
+    """Each row's distance from the cone of `basis`.
+
+    SciPy 1.14 takes a millisecond a row. So the rays that one row uses are tried on the next few
+    hundred, and kept for those on which they meet the conditions of optimality.
+    """
     basis = np.asarray(basis, np.float64)
     basis = basis[basis.any(axis=1)]
     rays = (basis / np.linalg.norm(basis, axis=1, keepdims=True)).T
-    return np.array([nnls(rays, x)[1] for x in np.asarray(X, np.float64)])
+    X = np.asarray(X, np.float64)
+    frame, rays = np.linalg.qr(rays)
+    rows = X @ frame
+    found, waiting = np.linalg.norm(X - rows @ frame.T, axis=1), np.arange(len(X))
+    while len(waiting):
+        weights, distance = nnls(rays, rows[waiting[0]])
+        found[waiting[0]] = np.hypot(found[waiting[0]], distance)
+        tried, used = waiting[1:500], weights > 0
+        weights = rows[tried] @ np.linalg.pinv(rays[:, used]).T
+        residuals = rows[tried] - weights @ rays[:, used].T
+        rounding = 1e-13 * np.linalg.norm(rows[tried], axis=1, keepdims=True)
+        best = (weights >= 0).all(axis=1) & (np.abs(residuals @ rays[:, used]) <= rounding).all(
+            axis=1
+        )
+        best &= (residuals @ rays <= rounding).all(axis=1)
+        found[tried[best]] = np.hypot(found[tried[best]], np.linalg.norm(residuals[best], axis=1))
+        waiting = np.r_[tried[~best], waiting[500:]]
+    return found
 
 
 def hull_distances(X: Any, vertices: Any) -> np.ndarray:

@@ -478,12 +478,12 @@ def test_a_smooth_target_in_a_real_scene_stays(real):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [46, 52, 55, 58])
-def test_bright_rows_do_not_cost_jasper_its_road(real, seed):
-    """On these draws the search gives two anchors to the water, and the exchange must mend that."""
+@pytest.mark.parametrize(("count", "seed"), [(20, 46), (20, 52), (20, 55), (100, 2), (100, 6)])
+def test_bright_rows_do_not_cost_jasper_a_material(real, count, seed):
+    """On these draws the search gives two anchors to the water, and later steps must mend that."""
     data = real("jasper")
     X = data["X"].astype(np.float32)
-    rows = np.random.default_rng(seed).choice(len(X), 20, replace=False)
+    rows = np.random.default_rng(seed).choice(len(X), count, replace=False)
     X[rows] = np.minimum(6 * X[rows], 1.5 * np.percentile(X, 99.9))
     result = qimch.factorize(jax.random.key(seed), X, 4)
     assert spectral_angle(result.basis, data["endmembers"]) < 4

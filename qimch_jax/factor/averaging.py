@@ -47,9 +47,8 @@ from qimch_jax.sampling.uniform import spread_rows
 _SAMPLE_ROWS = 2048
 # Each anchor is repeated to make up one row in this many of the sample, as it did in the search.
 _SAMPLE_SHARE = 1024
-# A mean may move this share of the way to the nearest other anchor, or this many times the length
-# of a row's noise.
-_STRAY, _NOISE_REACH = 0.75, 2.0
+# A mean may move as far as the nearest other anchor is, or this many times a row's noise.
+_NOISE_REACH = 2.0
 
 
 class _Means(NamedTuple):
@@ -168,7 +167,7 @@ def _step_toward(
     others = ~eye(len(rays), bool) & used[None, :]
     apart = jnp.min(jnp.where(others, 2 - 2 * inner(rays, rays), 4), axis=1)
     moved = squares(directions - rays)
-    near = moved <= _STRAY**2 * apart
+    near = moved <= apart
     near |= moved * (lengths[0] / nonzero(lengths[1])) ** 2 <= _NOISE_REACH**2 * means.noise
     steps = hide((lengths[1] > 0) & near, means.rows - start)[:, : given.shape[1]]
     # Rounding reaches the masked columns.

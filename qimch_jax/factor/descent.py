@@ -1,11 +1,21 @@
-"""One way to take a step, for optax's several conventions."""
+"""Descent with optax: one way to take a step for its several conventions, and L-BFGS to the end."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from qimch_jax.linalg.products import dot, peak
+from qimch_jax.runtime.loops import ZERO, choose, iterate
+
+_MEMORY = 20  # steps that L-BFGS remembers
+_LONGEST, _SHORTEST = 0.5, 1e-4  # the most that a parameter moves, and the least share of a step
+_BACKTRACK, _ARMIJO = 0.3, 1e-4
+_SETTLED, _LEAST_STEPS = 1e-5, 5  # the expected gain at which to stop, once it can be estimated
 
 
 class Descent(NamedTuple):
@@ -62,3 +72,42 @@ def descend(optimizer: Any, descent: Descent, objective: Callable[[Any], Array])
         f"refine cannot drive this optimizer ({name}); use another, such as optax.adam(0.03). "
         f"Given gradients, parameters and the objective, its update raised {errors[0]!r}"
     ) from errors[0]
+
+
+class _Line(NamedTuple):
+    point: Array
+    value: Array
+    direction: Array
+    gain: Array  # that a whole step would bring, to first order
+    rate: Array
+    memory: Any
+
+
+def minimize(objective: Callable[[Any], Array], start: Any, steps: int) -> tuple[Any, Array]:
+    """Parameters of about unit scale at a local minimum, and its value; infinite if there is none.
+
+    A step either backtracks or moves on, and evaluates the objective once. With a line search of
+    its own, L-BFGS would hold three copies of that.
+    """
+    lbfgs, (point, restore) = optax.scale_by_lbfgs(_MEMORY), ravel_pytree(start)
+
+    def step(state: tuple[Array, _Line]) -> tuple[Array, _Line]:
+        number, line = state
+        point = line.point - line.rate * line.direction
+        value, slope = jax.value_and_grad(lambda point: objective(restore(point)))(point)
+        direction, memory = lbfgs.update(slope, line.memory, point)
+        direction = jnp.where(dot(slope, direction) > 0, direction, slope)
+        gain, rate = dot(slope, direction), jnp.minimum(_LONGEST / peak(direction), 1)
+        falls = (value <= line.value - _ARMIJO * line.rate * line.gain) & jnp.isfinite(gain + value)
+        moved = _Line(point, value, direction, gain, rate, memory)
+        return number + 1, choose(falls, moved, line._replace(rate=_BACKTRACK * line.rate))
+
+    def goes_on(state: tuple[Array, _Line]) -> Array:
+        number, line = state
+        gains = (number < _LEAST_STEPS) | (line.gain > _SETTLED)
+        return (number < steps) & (line.rate > _SHORTEST) & gains
+
+    zero = jnp.zeros((), point.dtype)
+    first = _Line(point, zero + jnp.inf, jnp.zeros_like(point), zero, zero + 1, lbfgs.init(point))
+    end = iterate(goes_on, step, (ZERO, first))[1]
+    return restore(end.point), end.value

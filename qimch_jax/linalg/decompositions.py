@@ -3,7 +3,7 @@
 jaxlib spreads a batched LAPACK call over its thread pool and blocks until the parts are done. When
 as many calls do so as there are threads, none is left to do them. Two cores need only two
 independent calls in one program. So on a CPU, a batch that jaxlib would spread is factored one
-matrix at a time. None of these is meant to be differentiated.
+matrix at a time. Only `invert` is meant to be differentiated.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qimch_jax.linalg.products import PRECISION, dot, epsilon, eye, inner
+from qimch_jax.linalg.products import PRECISION, dot, epsilon, eye, finite, inner
 from qimch_jax.runtime.backend import tuning
 
 _LEAST_SPREAD = 200_000  # operations; jaxlib does a smaller batch on the calling thread
@@ -105,6 +105,20 @@ def pinv(matrix: Array) -> Array:
     frame, triangle = qr(matrix if rows > columns else matrix.mT)
     inverse = jnp.matmul(invert(triangle), frame.mT, precision=PRECISION)
     return inverse if rows > columns else inverse.mT
+
+
+@jax.custom_jvp
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse, and the logarithm of the determinant's size. Neither need be finite."""
+    frame, triangle = qr(finite(matrix))
+    return solve_triangle(triangle, frame.T), jnp.sum(jnp.log(jnp.abs(jnp.diagonal(triangle))))
+
+
+@invert.defjvp
+def _slope_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    inverse, volume = invert(*primals)
+    change = dot(inverse, tangents[0])
+    return (inverse, volume), (-dot(change, inverse), jnp.trace(change))
 
 
 def _unbatched(decompose: Callable[..., Any], *matrices: Array, cost: int = _ITERATIVE) -> Any:

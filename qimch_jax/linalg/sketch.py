@@ -203,6 +203,19 @@ def principal_directions(
     return Principal(basis, found.rank > k, found.columns)
 
 
+def weighted_directions(
+    sample: Array, start: Array, k: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The same iteration on rows that count as they stand, from these mixtures of them.
+
+    Returns the rows' coordinates, the singular values and the directions. Entries must be near 1.
+    """
+    one = jnp.ones((), sample.dtype)
+    measured = jnp.ones_like(start[:, 0]), one, one
+    found = _converge(sample, measured, start, k, start.shape[1], tolerance, True)
+    return found.coordinates, found.values, found.right
+
+
 def _measure(sample: Array) -> tuple[Array, Array, Array]:
     """The rows' lengths times a unit that brings the longest to 1, that unit, and their RMS."""
     lengths = finite(norms(sample))

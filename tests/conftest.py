@@ -21,6 +21,8 @@ import pytest
 from qimch_jax.runtime import backend
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Full optimisation would fall to the flags' level 0, at which a large stage runs for many seconds.
+backend._LARGE_ENTRIES = 2**62
 
 
 def pytest_collection_modifyitems(config, items):

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from qimch_jax.clean.warn import FillWarning
 from qimch_jax.factor.choice import choose_k
+from qimch_jax.factor.components import as_options
 from qimch_jax.factor.factorize import Factorization, factor_task
 from qimch_jax.factor.known import as_known
 from qimch_jax.factor.weighing import Mixing, find_weights
@@ -51,8 +52,9 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     """Separable NMF as a scikit-learn transformer: `X ≈ W @ components_` with W ≥ 0.
 
     It wraps `factorize`. Each component is an extreme sample of X (an anchor), by default averaged
-    with the samples near it. Unlike `sklearn.decomposition.NMF`, it accepts negative entries and
-    has no local optima on separable data.
+    with the samples near it, unless the data shows that no sample is pure. Unlike
+    `sklearn.decomposition.NMF`, it accepts negative entries and has no local optima on separable
+    data.
 
     float64 input is computed in float64, whatever JAX's global setting. On a TPU it is computed in
     float32, with a warning, and the results are cast back.
@@ -72,11 +74,14 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         known: components to hold fixed, of shape (j, n_features), as in `factorize`. They come
             first in `components_`.
         random_state: an integer seed, a `numpy.random.RandomState`, or None for NumPy's global one.
+        pure: whether each component has a sample of its own, as in `factorize`; None lets the data
+            decide.
+        loss: "frobenius", or "kl" for counts, as in `factorize`. It is also that of `transform`.
 
     Attributes:
         components_: (n_components_, n_features), the basis. Rows that are not needed are zero.
-        anchors_: the number of the training sample from which each component came; -1 for a known
-            or unused component.
+        anchors_: the number of the training sample that is the purest in each component; -1 for a
+            known or unused component.
         n_components_: the number of rows of `components_`, including any that are zero.
         reconstruction_err_: `‖X − W @ components_‖_F` over the observed training entries.
         outliers_: for each training sample, whether it or some of its entries were judged corrupt
@@ -84,12 +89,15 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         n_iter_: the number of passes that the search for the anchors made, at most the method's
             `max_passes`. It is 1 unless the first pass left something to repair.
         status_: the `Status` of the factorisation.
+        pure_: whether the components are means of samples, or else may lie outside the data.
     """
 
     # Defaults for unpickled estimators that lack these attributes.
     missing: Any = None
     robust: bool = True
     known: Any = None
+    pure: bool | None = None
+    loss: str = "frobenius"
     _n_known: int = 0
     _labels: tuple[Any, ...] = ()  # of the columns; a plain tuple, so that pickles name no class
 
@@ -104,6 +112,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         robust: bool = True,
         known: Any = None,
         random_state: Any = None,
+        pure: bool | None = None,
+        loss: str = "frobenius",
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -113,6 +123,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.robust = robust
         self.known = known
         self.random_state = random_state
+        self.pure = pure
+        self.loss = loss
 
     @allow_transfers
     def fit(self, X: Any, y: Any = None, *, where: Any = None) -> Self:
@@ -123,6 +135,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             y: ignored.
             where: a boolean mask of the observed samples, features or entries, as in `solve`.
         """
+        after = as_options(self.average, self.pure, self.loss)
         contents = self._validate(X, reset=True)
         (rows, columns), dtype = contents.data.shape, contents.data.dtype
         seed = check_random_state(self.random_state).randint(2**31 - 1)
@@ -137,7 +150,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 nonlocal passes
                 supplied = 0 if known is None else len(known)
                 task = make_task(key, contents, None, k, supplied=supplied, **options)
-                result, made = factor_task(task, k, known, bool(self.average))
+                result, made = factor_task(task, k, known, after)
                 passes = int(made)
                 return result
 
@@ -161,11 +174,12 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.reconstruction_err_ = float(result.residual) * size
         self.n_iter_ = passes
         self.status_ = Status(int(result.status))
+        self.pure_ = bool(result.pure)
         return self
 
     @allow_transfers
     def transform(self, X: Any, *, where: Any = None) -> np.ndarray:
-        """Compute the weights W of each sample, by non-negative least squares on observed entries.
+        """Compute the weights W of each sample, which minimise the loss on its observed entries.
 
         Args:
             X: the samples, of shape (n_samples, n_features), dense or sparse.
@@ -180,8 +194,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         used, gaps = self._used(), {"where": where, "missing": self.missing}
         with jax.enable_x64(found.dtype == np.float64):
             if used.any():
-                basis = self.components_[used]
-                found[:, used] = weights(contents, basis, sum_to_one=self.sum_to_one, **gaps)
+                mixing: dict[str, Any] = {"sum_to_one": self.sum_to_one, "loss": self.loss}
+                found[:, used] = weights(contents, self.components_[used], **mixing, **gaps)
             else:
                 matrix = matrix_of(as_source("X", contents, **gaps))
                 raise_nonfinite("X", matrix, missing=self.missing)
@@ -203,7 +217,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         with jax.enable_x64(contents.data.dtype == np.float64):
             matrix = matrix_of(as_source("X", contents, where, self.missing))
             matrix, basis = with_basis(matrix, self.components_[used if used.any() else [0]])
-            mixing = Mixing(basis, None, bool(self.sum_to_one))
+            mixing = Mixing(basis, None, bool(self.sum_to_one), self.loss == "kl")
             errors = find_weights(matrix, mixing, residual=True).distances
             if not np.isfinite(errors).all():
                 raise_nonfinite("X", matrix, missing=self.missing)
@@ -221,9 +235,14 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             check_array(_merge_repeats(X), accept_sparse="csr", dtype=_FLOATS) @ self.components_
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases that had no `pure_` always gave means of samples.
+        super().__setstate__({"pure_": True} | state if "components_" in state else state)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.positive_only = self.loss == "kl"
         tags.input_tags.allow_nan = any(value != value for value in np.ravel(self.missing))
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

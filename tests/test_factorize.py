@@ -69,7 +69,7 @@ def test_a_common_mixture_does_not_take_the_place_of_a_rare_material(seed):
     X, middle = basis[rng.choice(4, 3000, p=[0.33, 0.33, 0.32, 0.02])], basis[:2].mean(axis=0)
     X[rng.random(len(X)) < 0.4] = middle + 0.09 * (middle - basis[2])
     X = (X + rng.normal(0, 0.01, X.shape)).astype(np.float32)
-    assert spectral_angle(qimch.factorize(KEY, X, 4).basis, basis) < 1
+    assert spectral_angle(qimch.factorize(KEY, X, 4, pure=True).basis, basis) < 1
 
 
 def recording(rng):
@@ -231,7 +231,7 @@ def impure():
     rng = np.random.default_rng(0)
     basis, weights = rng.random((4, M)), rng.dirichlet(np.ones(4), 1000)
     X = np.abs(noisy(rng, weights[weights.max(axis=1) < 0.8][:800] @ basis, 0.01))
-    return X, basis, qimch.factorize(KEY, X, 4)
+    return X, basis, qimch.factorize(KEY, X, 4, pure=True)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from qimch_jax.factor.exchange import ROUNDS, Exchanged, exchange
 from qimch_jax.factor.members import find_candidates
+from qimch_jax.factor.purity import Survey
 from qimch_jax.factor.shift import Points, as_points
 from qimch_jax.hull.answer import renumber
 from qimch_jax.hull.observed import is_inexact
@@ -39,7 +40,7 @@ from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import ZERO, constant, detached, pick, when
+from qimch_jax.runtime.loops import NO, ZERO, blanks, constant, detached, fetched, pick, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -70,17 +71,22 @@ def find_basis(
     exchanges: Any,
     average: bool,
     tolerance: float,
-) -> tuple[Array, Array]:
+    surveys: bool,
+) -> tuple[Array, Array, Survey]:
     """The basis and its anchors, which are left alone if their `status` says that they fit exactly.
 
     Angles are measured under `transform`, the one under which the search made its `table`. Noise
-    within the `tolerance` counts as none.
+    within the `tolerance` counts as none. The survey of an exact fit is blank, unless it `surveys`.
     """
     moved, rounds = transformed(matrix, transform), pick(exchanges, ZERO + ROUNDS, ZERO)
+    inexact = is_inexact(status)
 
-    def if_noisy(unchanged: _Improved) -> _Improved:
-        principal, word = agree(_describe(key, detached(moved), anchors, k, tolerance))
-        return when(principal.noisy, partial(improve, principal, word), unchanged)
+    def if_noisy(unchanged: tuple[_Improved, Survey]) -> tuple[_Improved, Survey]:
+        survey, word = _survey(key, moved, anchors, k, tolerance)
+        principal, word = agree((survey.principal, word))
+        noisy = fetched(principal.noisy) & inexact
+        improved = when(noisy, partial(improve, principal, word), unchanged[0])
+        return improved, survey._replace(principal=principal)
 
     def improve(principal: Principal, word: Array, _: _Improved) -> _Improved:
         def all_rows() -> Table:
@@ -95,26 +101,40 @@ def find_basis(
 
     shapes = (len(anchors), moved.shape[1]), len(anchors)
     blank = _Means(*(constant(shape, 0, matrix.dtype) for shape in shapes))
-    means, final = when(is_inexact(status), if_noisy, (blank, anchors))
-    return _move(matrix, final, means, transform), final
+    unchanged = (blank, anchors), _blank_survey(moved, len(anchors))
+    (means, final), survey = when(inexact | surveys, if_noisy, unchanged)
+    return _move(matrix, final, means, transform), final, survey
+
+
+def _sizes(matrix: Matrix, slots: int) -> tuple[int, int, int]:
+    """Of a survey: the rows drawn, and the copies of how many anchors. Padding changes none."""
+    room = bucket_slots(slots)
+    size = max(_SAMPLE_ROWS, bucket(4 * room + 16))
+    size = min(sharp_sample_size(bucket_shape(matrix.shape), slots), size)
+    return size, max(size // _SAMPLE_SHARE, 1), room
+
+
+def _blank_survey(matrix: Matrix, slots: int) -> Survey:
+    size, copies, room = _sizes(matrix, slots)
+    shape = min(size, matrix.shape[0]) + copies * room, matrix.shape[1]
+    axes = constant((min(room + OVERSAMPLING, *shape), shape[1]), 0, matrix.dtype)
+    return Survey(blanks(shape[0]), constant(shape, 0, matrix.dtype), Principal(axes, NO, ZERO))
 
 
 @stage("tolerance", heavy=True, sweeps=0)
-def _describe(
+def _survey(
     key: Array, matrix: Matrix, anchors: Array, k: Array, tolerance: float
-) -> tuple[Principal, Array]:
-    """The principal directions of a uniform sample with the anchors among it, and a random word."""
-    room = bucket_slots(len(anchors))  # so that the sample is the same, padded or not
-    size = max(_SAMPLE_ROWS, bucket(4 * room + 16))
-    size = min(sharp_sample_size(bucket_shape(matrix.shape), len(anchors)), size)
-    copies = max(size // _SAMPLE_SHARE, 1)
+) -> tuple[Survey, Array]:
+    """Also a random word."""
+    size, copies, room = _sizes(matrix, len(anchors))
     shapes = {"sample": (size,), "start": (size + room * copies,), "judges": ()}
     words = draw(key, Stream.AVERAGING, shapes, {}, matrix.dtype)
-    rows = _with_anchors(spread_rows(matrix, words["sample"]), anchors, room, copies)
+    numbers = _with_anchors(spread_rows(matrix, words["sample"]), anchors, room, copies)
+    rows = matrix.take(numbers)
     directions = principal_directions(
-        matrix.take(rows), words["start"], k, room + OVERSAMPLING, tolerance
+        detached(rows), words["start"], k, room + OVERSAMPLING, tolerance
     )
-    return directions, words["judges"]
+    return Survey(matrix.visible(numbers), rows, directions), words["judges"]
 
 
 @stage("slots", "copies")

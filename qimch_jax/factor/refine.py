@@ -52,6 +52,7 @@ class _Refined(NamedTuple):
     row_residuals: Array
     residual: Array
     status: Array
+    pure: Array  # whether the given basis was kept
     negative: Array  # whether the loss needs X ≥ 0, and it is not
 
 
@@ -90,9 +91,9 @@ def refine(
         loss: "frobenius" for `‖X − weights @ basis‖_F² / ‖X‖_F²`, or "kl" for the generalised
             Kullback–Leibler divergence divided by the sum of X. The latter needs non-negative X,
             such as counts.
-        volume: the weight of the minimum-volume penalty. Use 1 if X has no pure rows. If it has,
-            any refinement lowers the residual but makes the components less accurate, so keep
-            those of `factorize`.
+        volume: the weight of the minimum-volume penalty. With 1, it draws the cone in toward the
+            rows. If materials vary, any refinement lowers the residual but makes the components
+            less accurate than those of `factorize`.
         steps: the number of steps. Each reads X two to four times.
         known: components to hold fixed, of shape (j, m). Pass those that were given to `factorize`,
             or they will move too. One that is not in the basis replaces an unused row, or else the
@@ -105,7 +106,7 @@ def refine(
     Returns:
         A `Factorization` with the same `outliers` and, apart from any change that `known` makes,
         the same `anchors`. Its `residual` is the relative Frobenius error of all rows, whichever
-        loss was used.
+        loss was used. If the basis has moved, it is no longer `pure`.
     """
     if not isinstance(factorization, Factorization):
         raise TypeError(
@@ -143,7 +144,7 @@ def refine(
         _outliers(factorization, matrix),
         status,
         vertices,
-        per_row=_Refined(False, True, True, False, False, False),  # type: ignore[arg-type]
+        per_row=_Refined(False, True, True, False, False, False, False),  # type: ignore[arg-type]
         optimizer=optimizer,
         loss=loss,
         volume=volume,
@@ -157,6 +158,7 @@ def refine(
             raise ValueError("loss='kl' needs X ≥ 0, but X has negative entries; use 'frobenius'.")
     results = {name: value for name, value in found._asdict().items() if name != "negative"}
     results |= {"basis": put_first(known, found.basis), "anchors": anchors}
+    results["pure"] &= factorization.pure
     return dataclasses.replace(factorization, **results)
 
 
@@ -301,4 +303,5 @@ def _refine(
     status = jnp.where(negative | ~jnp.isfinite(residual), Status.NONFINITE.value, status)
     leading = matrix.layout[:-1]
     distances = (size * jnp.sqrt(misfits)).reshape(leading)
-    return _Refined(basis, found.reshape(*leading, -1), distances, residual, status, negative)
+    found = found.reshape(*leading, -1)
+    return _Refined(basis, found, distances, residual, status, ~better, negative)

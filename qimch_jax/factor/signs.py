@@ -18,13 +18,14 @@ from qimch_jax.sampling.uniform import put_rows, spread_rows
 _SAMPLE_ROWS = 1024
 
 
-def clip_to_data(observed: Matrix, anchors: Array, basis: Array) -> Array:
+def clip_to_data(observed: Matrix, anchors: Array, pure: Array, basis: Array) -> Array:
     """`basis`, with no negative entry in a column where X's anchors and a sample have none.
 
     A mean of rows cannot have one, but a low-rank fit can, and fits denoise, fill and mend.
+    A component that is not `pure` may have one in any column, if X has one anywhere.
     """
     negative: Any = jnp.any(basis < 0) if is_traced(basis) else np.any(np.asarray(basis) < 0)
-    return when(negative, partial(_clip_by_sample, detached(observed), anchors), basis)
+    return when(negative, partial(_clip_by_sample, detached(observed), anchors, pure), basis)
 
 
 def signed_columns(matrix: Matrix, weights: Array, basis: Array) -> Array:
@@ -59,10 +60,11 @@ def _sample(matrix: Matrix, first: Array) -> Array:
 
 
 @stage(sweeps=0)
-def _clip_by_sample(observed: Matrix, anchors: Array, basis: Array) -> Array:
-    return _clip(basis, observed.take(_sample(observed, anchors)))
+def _clip_by_sample(observed: Matrix, anchors: Array, pure: Array, basis: Array) -> Array:
+    return _clip(basis, observed.take(_sample(observed, anchors)), pure)
 
 
 @stage()
-def _clip(basis: Array, rows: Array) -> Array:
-    return jnp.where((basis < 0) & ~jnp.any(rows < 0, axis=0)[None, :], 0, basis)
+def _clip(basis: Array, rows: Array, pure: Array) -> Array:
+    signed = jnp.any(rows < 0, axis=0)
+    return jnp.where((basis < 0) & ~(signed | (jnp.any(signed) & ~pure))[None, :], 0, basis)

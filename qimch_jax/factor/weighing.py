@@ -33,7 +33,7 @@ class Mixing:
     """How the rows of a basis are to be mixed."""
 
     basis: Array
-    used: Array | None = None  # (k,), the rows that may get weight, in plain least squares
+    used: Array | None = None  # (k,), the rows that may get weight, unless there is a `most`
     sum_to_one: bool = static(default=False)
     counts: bool = static(default=False)  # whether the loss is the Kullback–Leibler divergence
     most: int | None = static(default=None)  # weights in a row that are not zero
@@ -116,7 +116,9 @@ def _own_block(mixing: Mixing, block: Array, seen: Array) -> tuple[RowFit, None]
     scales = seen.astype(block.dtype)
     converged = None
     if most is None:
-        weights, converged = fit_counts(basis, block, seen, sum_to_one=sum_to_one)
+        weights, converged = fit_counts(
+            basis, block, seen, allowed=mixing.allowed, sum_to_one=sum_to_one
+        )
     elif mixing.counts:
         weights, converged = fit_few_counts(basis, block, seen, most, sum_to_one)
     else:

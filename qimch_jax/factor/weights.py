@@ -80,13 +80,13 @@ def weights(
     matrix, basis = with_basis(matrix, basis)
     _check_unmarked(basis, missing)
     if counts and not is_traced(basis):
-        _refuse_negative("basis", np.asarray(basis) < 0)
+        refuse_negative("basis", np.asarray(basis) < 0)
     mixing = Mixing(basis, None, bool(sum_to_one), counts, most)
     result = find_weights(matrix, mixing, residual=False)
     if not is_traced(result) and not jnp.all(result.converged):
         raise_nonfinite("X", matrix, missing=missing)
         if counts:
-            _refuse_negative("X", np.isnan(result.weights))
+            refuse_negative("X", np.isnan(result.weights))
     found, converged = (a[0] if single else a for a in (result.weights, result.converged))
     return (found, converged) if return_converged else found
 
@@ -98,7 +98,8 @@ def check_loss(loss: Any) -> str:
     return loss
 
 
-def _refuse_negative(name: str, negative: np.ndarray) -> None:
+def refuse_negative(name: str, negative: np.ndarray) -> None:
+    """Raise if any entry of a matrix is `negative`."""
     rows = negative.any(axis=-1)
     if rows.any():
         raise ValueError(

@@ -54,8 +54,8 @@ def counts(name: str) -> Row:
 
 
 def refined(label: str, X: np.ndarray, truth: np.ndarray) -> Row:
-    start = qimch.factorize(jax.random.key(0), X, len(truth))
-    row: Row = {"data": label, "factorize": spectral_angle(start.basis, truth)}
+    start = qimch.factorize(jax.random.key(0), X, len(truth), pure=True)
+    row: Row = {"data": label, "pure=True": spectral_angle(start.basis, truth)}
     for volume in (0.0, 1.0):
         row[f"volume={volume:g}"] = spectral_angle(
             qimch.refine(X, start, volume=volume).basis, truth

@@ -19,6 +19,7 @@ SNIPPET = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 # What each must print. multi_host.py needs two processes, and runs in test_sharded.py.
 EXAMPLES = {
+    "chromatogram.py": r"purest scans: \d\d\.\d°.*\nfactorize: 0\.\d°, pure False\nsaved",
     "indian_pines.py": r"residual 0\.0\d+, status APPROXIMATE\nsaved",
     "latent_models.py": r"(?s)symbols \[0, 3\].*proportions \[0\.(19|2).*cones (9[5-9]|100)% right",
     "library_unmixing.py": r"(?s)recovered 100%.*max_nonzero=3: .* right ones in [89]\d%",

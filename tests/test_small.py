@@ -42,7 +42,7 @@ def test_other_shapes_and_k_compile_only_the_padding_and_its_removal(caplog):
         assert found(result) == set(anchors)
         assert result.basis.shape == (k, m) and result.weights.shape == (n, k)
     compiled = set(re.findall(r"XLA compilation of jit\((\w+)\)", caplog.text))
-    assert "_crop" in compiled and compiled <= {"_pad", "_crop"}
+    assert compiled == {"_pad", "_report"}
 
 
 @pytest.mark.parametrize("k", [1, 3, 7, 11])
@@ -56,8 +56,9 @@ def test_padding_changes_nothing(k):
         qimch.factorize(KEY, x, k, where=where) for x in (X, scipy.sparse.csr_array(X))
     )
     np.testing.assert_array_equal(padded.anchors, plain.anchors)
-    np.testing.assert_allclose(padded.basis, plain.basis, atol=1e-4)
-    np.testing.assert_allclose(padded.weights, plain.weights, atol=1e-3)
+    slack = 1e-4 if padded.pure else 1e-3  # if the mask hides an anchor, an optimiser has run
+    np.testing.assert_allclose(padded.basis, plain.basis, atol=slack)
+    np.testing.assert_allclose(padded.weights, plain.weights, atol=10 * slack)
     assert not padded.weights[~where].any() and padded.status == plain.status
 
 

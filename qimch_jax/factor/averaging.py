@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from qimch_jax.factor.exchange import ROUNDS, Exchanged, exchange
 from qimch_jax.factor.members import find_candidates
-from qimch_jax.factor.purity import Survey
+from qimch_jax.factor.purity import Overview
 from qimch_jax.factor.shift import Points, as_points
 from qimch_jax.hull.answer import renumber
 from qimch_jax.hull.observed import is_inexact
@@ -71,22 +71,22 @@ def find_basis(
     exchanges: Any,
     average: bool,
     tolerance: float,
-    surveys: bool,
-) -> tuple[Array, Array, Survey]:
+    insists: bool,
+) -> tuple[Array, Array, Overview]:
     """The basis and its anchors, which are left alone if their `status` says that they fit exactly.
 
     Angles are measured under `transform`, the one under which the search made its `table`. Noise
-    within the `tolerance` counts as none. The survey of an exact fit is blank, unless it `surveys`.
+    within the `tolerance` counts as none. An exact fit gets an overview only if it `insists`.
     """
     moved, rounds = transformed(matrix, transform), pick(exchanges, ZERO + ROUNDS, ZERO)
     inexact = is_inexact(status)
 
-    def if_noisy(unchanged: tuple[_Improved, Survey]) -> tuple[_Improved, Survey]:
-        survey, word = _survey(key, moved, anchors, k, tolerance)
-        principal, word = agree((survey.principal, word))
+    def if_noisy(unchanged: tuple[_Improved, Overview]) -> tuple[_Improved, Overview]:
+        overview, word = _overview(key, moved, anchors, k, tolerance)
+        principal, word = agree((overview.principal, word))
         noisy = fetched(principal.noisy) & inexact
         improved = when(noisy, partial(improve, principal, word), unchanged[0])
-        return improved, survey._replace(principal=principal)
+        return improved, overview._replace(principal=principal)
 
     def improve(principal: Principal, word: Array, _: _Improved) -> _Improved:
         def all_rows() -> Table:
@@ -101,30 +101,30 @@ def find_basis(
 
     shapes = (len(anchors), moved.shape[1]), len(anchors)
     blank = _Means(*(constant(shape, 0, matrix.dtype) for shape in shapes))
-    unchanged = (blank, anchors), _blank_survey(moved, len(anchors))
-    (means, final), survey = when(inexact | surveys, if_noisy, unchanged)
-    return _move(matrix, final, means, transform), final, survey
+    unchanged = (blank, anchors), _blank_overview(moved, len(anchors))
+    (means, final), overview = when(inexact | insists, if_noisy, unchanged)
+    return _move(matrix, final, means, transform), final, overview
 
 
 def _sizes(matrix: Matrix, slots: int) -> tuple[int, int, int]:
-    """Of a survey: the rows drawn, and the copies of how many anchors. Padding changes none."""
+    """Of an overview: the rows drawn, and the copies of how many anchors. Padding changes none."""
     room = bucket_slots(slots)
     size = max(_SAMPLE_ROWS, bucket(4 * room + 16))
     size = min(sharp_sample_size(bucket_shape(matrix.shape), slots), size)
     return size, max(size // _SAMPLE_SHARE, 1), room
 
 
-def _blank_survey(matrix: Matrix, slots: int) -> Survey:
+def _blank_overview(matrix: Matrix, slots: int) -> Overview:
     size, copies, room = _sizes(matrix, slots)
     shape = min(size, matrix.shape[0]) + copies * room, matrix.shape[1]
     axes = constant((min(room + OVERSAMPLING, *shape), shape[1]), 0, matrix.dtype)
-    return Survey(blanks(shape[0]), constant(shape, 0, matrix.dtype), Principal(axes, NO, ZERO))
+    return Overview(blanks(shape[0]), constant(shape, 0, matrix.dtype), Principal(axes, NO, ZERO))
 
 
 @stage("tolerance", heavy=True, sweeps=0)
-def _survey(
+def _overview(
     key: Array, matrix: Matrix, anchors: Array, k: Array, tolerance: float
-) -> tuple[Survey, Array]:
+) -> tuple[Overview, Array]:
     """Also a random word."""
     size, copies, room = _sizes(matrix, len(anchors))
     shapes = {"sample": (size,), "start": (size + room * copies,), "judges": ()}
@@ -134,7 +134,7 @@ def _survey(
     directions = principal_directions(
         detached(rows), words["start"], k, room + OVERSAMPLING, tolerance
     )
-    return Survey(matrix.visible(numbers), rows, directions), words["judges"]
+    return Overview(matrix.visible(numbers), rows, directions), words["judges"]
 
 
 @stage("slots", "copies")

@@ -18,7 +18,7 @@ from qimch_jax.factor.background import (
 from qimch_jax.factor.beside import count_held, make_room, pose_beside, search_beside
 from qimch_jax.factor.facets import Components, fit_facets
 from qimch_jax.factor.known import in_use, put_first
-from qimch_jax.factor.purity import Survey, judge
+from qimch_jax.factor.purity import Overview, judge
 from qimch_jax.factor.signs import clip_to_data
 from qimch_jax.factor.weights import check_loss
 from qimch_jax.hull.methods import Tuned
@@ -79,9 +79,9 @@ def find_components(
 
     def improve(
         anchors: Array, held: Array, exchanges: Any, average: bool
-    ) -> tuple[Array, Array, Survey]:
+    ) -> tuple[Array, Array, Overview]:
         arguments = task.key, X, table, anchors, held, transform, solution.status, exchanges
-        static = {"tolerance": task.tolerance, "surveys": average and options.pure is False}
+        static = {"tolerance": task.tolerance, "insists": average and options.pure is False}
         return drive(find_basis, *arguments, average=average, **static)
 
     tuned = isinstance(task.method, Tuned) and not rows_only  # the others stay as published
@@ -94,7 +94,7 @@ def find_components(
         # Another exchange would bring back a row of each known component that X holds.
         exchanges &= fetched(held) == k - len(known)
     if tuned or averages:
-        basis, anchors, survey = improve(anchors, held, exchanges, averages)
+        basis, anchors, overview = improve(anchors, held, exchanges, averages)
     else:
         basis = execute(_take, Y if Y is not None else task.whole if rows_only else X, anchors)
     basis = vertices = put_first(known, basis)  # the subtraction only widens their cone
@@ -106,7 +106,7 @@ def find_components(
         solution = restate(task, solution, vertices, in_use(anchors, known), transform)
     if not options.pure:
         anchored = Components(basis, anchors, YES)
-        given = survey, transform, count, held, solution.status, anchored
+        given = overview, transform, count, held, solution.status, anchored
         basis, anchors, pure = _widen(task.observed, *given, known, options)
     if Y is None:
         basis = put_first(known, drive(clip_to_data, task.observed, anchors, pure, basis))
@@ -115,7 +115,7 @@ def find_components(
 
 def _widen(
     observed: Matrix,
-    survey: Survey,
+    overview: Overview,
     transform: Transform,
     k: Array,
     rank: Array,
@@ -129,12 +129,14 @@ def _widen(
 
     def if_mixed(anchored: Components) -> Components:
         seen = (
-            execute(_share_seen, detached(observed), survey.numbers) if observed.has_gaps else None
+            execute(_share_seen, detached(observed), overview.numbers)
+            if observed.has_gaps
+            else None
         )
-        mixed, noise = judge(*detached((survey, anchored.basis, k, transform, rank, seen)))
+        mixed, noise = judge(*detached((overview, anchored.basis, k, transform, rank, seen)))
         mixed = fetched(mixed) | forced
         fit = partial(
-            fit_facets, survey, noise, transform, k, mixed, held=held, counts=options.counts
+            fit_facets, overview, noise, transform, k, mixed, held=held, counts=options.counts
         )
         return when(mixed | options.counts, fit, anchored)
 

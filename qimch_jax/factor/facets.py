@@ -1,6 +1,6 @@
 """Components that no row shows: from the anchors to the cone whose facets the sample traces.
 
-Everything here works on the survey, so its cost does not grow with the number of rows in X.
+Everything here works on the overview, so its cost does not grow with the number of rows in X.
 """
 
 from functools import partial
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from qimch_jax.factor import alternation
 from qimch_jax.factor.likelihood import Span, most_likely
-from qimch_jax.factor.purity import Noise, Survey, misfit
+from qimch_jax.factor.purity import Noise, Overview, misfit
 from qimch_jax.linalg.decompositions import pinv
 from qimch_jax.linalg.products import (
     arange,
@@ -61,7 +61,7 @@ class _Sample(NamedTuple):
 
 @stage("held", "counts", heavy=True, sweeps=2**10)
 def fit_facets(
-    survey: Survey,
+    overview: Overview,
     noise: Noise,
     transform: Transform,
     k: Array,
@@ -76,9 +76,9 @@ def fit_facets(
     That is also done for rows that are not `mixed`, if nothing but noise lies off their span.
     """
     padded = jnp.pad(anchored.basis, ((0, 1), (0, 0)))  # with a slot for the nuisance
-    given = _in_even_units(survey, noise, transform, padded, k)
+    given = _in_even_units(overview, noise, transform, padded, k)
     sample, deviation = lax.stop_gradient((given, noise.deviation))
-    span, mixtures, fits, white = _span_of(sample, survey, deviation, k, held)
+    span, mixtures, fits, white = _span_of(sample, overview, deviation, k, held)
     fits &= count(anchored.anchors >= 0) + held == k
     start = inner(sample.start, span.columns)
     start = start / nonzero(norms(start))[:, None]
@@ -100,22 +100,22 @@ def fit_facets(
     sizes = basis[:, -1] if convex else norms(basis / nonzero(given.units)[None, :])
     fits &= jnp.all((sizes > 0) | ~span.used) & jnp.isfinite(jnp.sum(basis))
     basis = finite(basis / nonzero(sizes)[:, None])
-    places = _purest(survey.numbers, span, inner(lax.stop_gradient(basis), span.columns))
+    places = _purest(overview.numbers, span, inner(lax.stop_gradient(basis), span.columns))
     basis = basis * given.units[-1] if convex else basis
     basis = (basis / nonzero(given.units)[None, :])[:, : len(transform.scale)]
     if not convex:  # as long as its purest row
-        basis *= norms(survey.rows[places] / transform.scale[None, :])[:, None]
+        basis *= norms(overview.rows[places] / transform.scale[None, :])[:, None]
     basis = jnp.where(span.moves[:, None], basis, padded)[:-1]
-    anchors = jnp.where(span.moves, survey.numbers[places], -1)[:-1]
+    anchors = jnp.where(span.moves, overview.numbers[places], -1)[:-1]
     return choose(fits, Components(basis, anchors, NO), anchored)
 
 
 def _in_even_units(
-    survey: Survey, noise: Noise, transform: Transform, basis: Array, k: Array
+    overview: Overview, noise: Noise, transform: Transform, basis: Array, k: Array
 ) -> _Sample:
     """The signs of a basis are those in X, so a hull is moved back to where it was."""
     rows, start, units = (
-        finite(survey.rows),
+        finite(overview.rows),
         finite(basis) * transform.scale[None, :],
         transform.scale,
     )
@@ -136,11 +136,11 @@ def _with_known(sample: _Sample, held: int) -> Array:
 
 
 def _span_of(
-    sample: _Sample, survey: Survey, deviation: Array, k: Array, held: int
+    sample: _Sample, overview: Overview, deviation: Array, k: Array, held: int
 ) -> tuple[Span, Array, Array, Array]:
     """Also the mixtures of rows that give its directions; whether X has k; and if no more."""
     rows, slots = _with_known(sample, held), len(sample.start)
-    guess = inner(rows, lax.stop_gradient(survey.principal.basis))
+    guess = inner(rows, lax.stop_gradient(overview.principal.basis))
     tolerance = default_tolerance(rows.dtype)
     coordinates, values, axes = weighted_directions(rows, guess, k, tolerance)
     last, following = (jnp.sum(jnp.where(arange(len(values)) == j, values, 0)) for j in (k - 1, k))

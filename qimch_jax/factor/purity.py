@@ -27,7 +27,7 @@ _RESOLVED = 1e-3  # a relative misfit that a fit of facets would not better
 _FAINTEST = 5.0  # in the logarithm of a length; shorter rows are not magnified further
 
 
-class Survey(NamedTuple):
+class Overview(NamedTuple):
     """A uniform sample with the anchors among it, as the search saw it."""
 
     numbers: Array  # of the rows in X, or -1
@@ -36,7 +36,7 @@ class Survey(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Factors that make the noise of a survey's entries even, and its deviation after that."""
+    """Factors that make the noise of an overview's entries even, and its deviation after that."""
 
     rows: Array
     columns: Array
@@ -45,15 +45,20 @@ class Noise(NamedTuple):
 
 @stage(heavy=True)
 def judge(
-    survey: Survey, basis: Array, slots: Array, transform: Transform, k: Array, seen: Array | None
+    overview: Overview,
+    basis: Array,
+    slots: Array,
+    transform: Transform,
+    k: Array,
+    seen: Array | None,
 ) -> tuple[Array, Noise]:
     """Whether the rows of `basis` are mixtures; and the noise.
 
-    So many of its `slots` are in use, and X has k directions. Each row of the survey has this
+    So many of its `slots` are in use, and X has k directions. Each row of the overview has this
     share of its entries `seen`, and the rest are filled.
     """
-    unit, axes = 1 / peak(finite(survey.rows).ravel()), survey.principal.basis
-    rows = finite(survey.rows) * unit
+    unit, axes = 1 / peak(finite(overview.rows).ravel()), overview.principal.basis
+    rows = finite(overview.rows) * unit
     coordinates = inner(rows, axes)
     inside = leading(coordinates, k)
     off, spare = rows - dot(inside, axes), coordinates - inside
@@ -63,7 +68,7 @@ def judge(
     evened = evened if seen is None else evened * jnp.sqrt(seen)
     inside, off, spare = inside * evened[:, None], off * growth[:, None], spare * growth[:, None]
 
-    height, width = (a.astype(rows.dtype) for a in (count(evened > 0), survey.principal.columns))
+    height, width = (a.astype(rows.dtype) for a in (count(evened > 0), overview.principal.columns))
     free = nonzero((height - k.astype(rows.dtype)) * (width - k.astype(rows.dtype)))
     by_column = squares(off.T)
     white = total(by_column) / free
@@ -77,7 +82,7 @@ def judge(
 
     columns = _even(squares((rows * evened[:, None]).T), by_column)
     deviation = jnp.sqrt(dot(by_column, columns**2) / free)
-    return mixed & (survey.principal.columns > k), Noise(evened * unit, columns, deviation)
+    return mixed & (overview.principal.columns > k), Noise(evened * unit, columns, deviation)
 
 
 def misfit(basis: Array, rows: Array) -> tuple[Array, Array]:

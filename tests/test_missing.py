@@ -331,7 +331,7 @@ def test_refine_fits_observed_entries(loss):
     rng = np.random.default_rng(0)
     X = (rng.dirichlet(np.ones(K), N) @ rng.random((K, M))).astype(np.float32)
     seen = PATTERNS["all three"](rng, [])
-    start = qimch.factorize(KEY, X, K, where=seen)
+    start = qimch.factorize(KEY, X, K, where=seen, pure=True)
     result = qimch.refine(np.where(seen, X, np.nan), start, loss=loss, missing=np.nan, steps=100)
     error = np.asarray(result.weights @ result.basis) - X
     assert result.residual == pytest.approx(

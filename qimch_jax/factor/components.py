@@ -107,7 +107,8 @@ def find_components(
     if not options.pure:
         anchored = Components(basis, anchors, YES)
         given = overview, transform, count, held, solution.status, anchored
-        basis, anchors, pure = _widen(task.observed, *given, known, options)
+        supplied = 0 if known is None else len(known)
+        basis, anchors, pure = drive(_widen, task.observed, *given, held=supplied, options=options)
     if Y is None:
         basis = put_first(known, drive(clip_to_data, task.observed, anchors, pure, basis))
     return dataclasses.replace(solution, anchors=anchors), basis, pure, passes
@@ -121,18 +122,14 @@ def _widen(
     rank: Array,
     status: Array,
     anchored: Components,
-    known: Array | None,
+    held: int,
     options: Options,
 ) -> Components:
     """Fit the cone's facets, if the `anchored` components are mixtures or the caller says so."""
-    held, forced = 0 if known is None else len(known), options.pure is False
+    forced = options.pure is False
 
     def if_mixed(anchored: Components) -> Components:
-        seen = (
-            execute(_share_seen, detached(observed), overview.numbers)
-            if observed.has_gaps
-            else None
-        )
+        seen = _share_seen(detached(observed), overview.numbers) if observed.has_gaps else None
         mixed, noise = judge(*detached((overview, anchored.basis, k, transform, rank, seen)))
         mixed = fetched(mixed) | forced
         fit = partial(
@@ -143,6 +140,7 @@ def _widen(
     return when(is_inexact(status) | forced, if_mixed, anchored)
 
 
+@stage(sweeps=0)
 def _share_seen(matrix: Matrix, rows: Array) -> Array:
     seen = matrix.observe(rows)[1].astype(matrix.dtype)
     return jnp.sum(seen, axis=1) / jnp.maximum(jnp.sum(jnp.max(seen, axis=0)), 1)

@@ -132,7 +132,7 @@ def distance(found, basis):
 @pytest.mark.parametrize("offset", [-0.5, 100])
 def test_refine_finds_the_vertices_of_a_hull_at_any_origin(offset):
     X, basis = impure(offset)
-    start = qimch.factorize(KEY, X, 4, sum_to_one=True)
+    start = qimch.factorize(KEY, X, 4, sum_to_one=True, pure=True)
     result = qimch.refine(X, start, volume=1.0, sum_to_one=True)
     assert distance(result.basis, basis) < 0.25 * distance(start.basis, basis)
     np.testing.assert_allclose(result.weights.sum(axis=1), 1, atol=1e-5)
@@ -146,7 +146,7 @@ def test_refine_finds_the_vertices_of_a_hull_at_any_origin(offset):
 def test_sums_hold_from_any_start_with_an_empty_slot_and_gaps(loss, steps):
     X, _ = impure(0.1)
     seen = (np.random.default_rng(0).random(X.shape) > 0.1) & (np.arange(ROWS) >= 5)[:, None]
-    cone = qimch.factorize(KEY, X, 4, where=seen)
+    cone = qimch.factorize(KEY, X, 4, where=seen, pure=True)
     start = dataclasses.replace(
         cone,
         basis=np.pad(cone.basis, ((1, 0), (0, 0))),

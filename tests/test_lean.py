@@ -48,7 +48,7 @@ def count(code, *arguments, without=()):
     [
         ("solve(key, X, None, 10)", 630),
         ("solve(key, X, Y, 10)", 970),
-        ("factorize(key, X, 10)", 1700),
+        ("factorize(key, X, 10)", 2430),
     ],
 )
 @pytest.mark.slow

@@ -52,9 +52,13 @@ def test_padding_changes_nothing(k):
     X, _ = problem(k, N, M, k)
     where = np.arange(N) % 7 > 0
     X[~where] = np.nan
-    padded, plain = (
-        qimch.factorize(KEY, x, k, where=where) for x in (X, scipy.sparse.csr_array(X))
-    )
+    both = X, scipy.sparse.csr_array(X)
+    padded, plain = (qimch.factorize(KEY, x, k, where=where, pure=True) for x in both)
+    np.testing.assert_array_equal(padded.anchors, plain.anchors)
+    np.testing.assert_allclose(padded.basis, plain.basis, atol=1e-4)
+    np.testing.assert_allclose(padded.weights, plain.weights, atol=1e-3)
+
+    padded, plain = (qimch.factorize(KEY, x, k, where=where) for x in both)
     np.testing.assert_array_equal(padded.anchors, plain.anchors)
     slack = 1e-4 if padded.pure else 1e-3  # if the mask hides an anchor, an optimiser has run
     np.testing.assert_allclose(padded.basis, plain.basis, atol=slack)

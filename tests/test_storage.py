@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 import qimch_jax as qimch
 from qimch_jax.matrix import subset as subsets
 from qimch_jax.matrix.base import Runs
-from qimch_jax.matrix.changes import Fill
+from qimch_jax.matrix.changes import Imputation
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.mending import ColumnRule, Mending, RowRule
 from qimch_jax.matrix.split import Whole
@@ -77,7 +77,7 @@ def masked(storage, mask):
 def filled(storage):
     matrix, _, seen = masked(storage, ENTRIES & ROWS[:, None])
     values = np.where(seen, X, FACTORS[0] @ FACTORS[1]) * ROWS[:, None]
-    return matrix.with_(fill=Fill(FACTORS[0], Whole(FACTORS[1]))), values, seen
+    return matrix.with_(imputation=Imputation(FACTORS[0], Whole(FACTORS[1]))), values, seen
 
 
 def mended(storage):

@@ -20,7 +20,7 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE
 from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.changes import Fill
+from qimch_jax.matrix.changes import Imputation
 from qimch_jax.matrix.execute import drive
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.table import top_rows
@@ -54,7 +54,7 @@ class Evidence(NamedTuple):
 
 
 class _Completion(NamedTuple):
-    """The fill is `coefficients @ basis`."""
+    """The imputed entries are `coefficients @ basis`."""
 
     coefficients: Array  # (n, r)
     determined: Array  # (n,), whether a row's observed entries settle the rest
@@ -83,8 +83,8 @@ def complete(key: Array, matrix: Matrix, k: int, slots: int) -> tuple[Matrix, Ev
     """`matrix` filled in, with a mask on the rows whose entries are too few to tell the rest."""
     per_row = _Completion(True, True, False, False)  # type: ignore[arg-type]
     found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=slots)
-    fill = Fill(found.coefficients, Whole(found.basis))
-    return view_of(matrix).with_mask(found.determined).with_(fill=fill), found.evidence
+    imputation = Imputation(found.coefficients, Whole(found.basis))
+    return view_of(matrix).with_mask(found.determined).with_(imputation=imputation), found.evidence
 
 
 def _complete(key: Array, matrix: Matrix, k: Array, slots: int) -> _Completion:

@@ -24,7 +24,7 @@ from qimch_jax.inputs.masks import refuse_gaps
 from qimch_jax.inputs.unpack import in_order_of
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.changes import Fill
+from qimch_jax.matrix.changes import Imputation
 from qimch_jax.matrix.execute import drive, execute
 from qimch_jax.matrix.padded import pad, store_if_small
 from qimch_jax.matrix.split import Whole
@@ -67,7 +67,7 @@ class Task(NamedTuple):
     convex: bool
     layout: tuple[int, ...]  # of the caller's X
     observed: Matrix  # X with its gaps, padded if that is
-    evidence: Evidence | None  # for the fill, if there is one
+    evidence: Evidence | None  # for the imputation, if there is one
     missing: Any
     whole: Matrix  # X before the screen
     faults: Faults | None  # if X was screened
@@ -173,7 +173,7 @@ def _refill(task: Task, last: _Refill) -> _Refill:
     fit = drive(
         fit_to_anchors, X, matrix_of(task.Y), anchors, per_row=(True, False), convex=task.convex
     )
-    filled = store_if_small(view_of(X).with_(fill=Fill(fit[0], Whole(fit[1]))))
+    filled = store_if_small(view_of(X).with_(imputation=Imputation(fit[0], Whole(fit[1]))))
     if task.faults is not None:
         filled = filled.masked(~task.faults.dropped & ~task.faults.mended)
     new = _search(task._replace(X=filled))

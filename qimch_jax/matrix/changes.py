@@ -13,7 +13,7 @@ from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transform import Transform
 
 
-class Fill(NamedTuple):
+class Imputation(NamedTuple):
     """An unobserved entry reads as that of `coefficients @ basis`."""
 
     coefficients: Array  # (n, r)
@@ -23,7 +23,7 @@ class Fill(NamedTuple):
 class Changes(NamedTuple):
     """What a view does to any row. Each may be None."""
 
-    basis: Any  # of the fill
+    basis: Any  # of the imputation
     rule: ColumnRule | None
     transform: Transform | None
 
@@ -48,7 +48,7 @@ def change(
 ) -> tuple[Array, Array]:
     """Observed `values` as the view shows them. They are whole rows, or else in these `columns`.
 
-    Each row's `own` are the coefficients of its fill, its rule, and whether a transform moves it.
+    Each row's `own` are the imputed coefficients, its rule, and whether a transform moves it.
     """
 
     def of_column(a: Array) -> Array:
@@ -61,14 +61,14 @@ def change(
     def of_row(a: Array) -> Array:
         return a[:, None] if columns is None else a
 
-    def model(factors: Any, basis: Array) -> Array:
+    def fitted(factors: Any, basis: Array) -> Array:
         return dot(factors, basis) if columns is None else jnp.sum(factors * of_column(basis.T), -1)
 
     (basis, rule, transform), (coefficients, rows, moved) = changes, own
     if basis is not None:
-        values = jnp.where(seen, values, model(coefficients, basis))
+        values = jnp.where(seen, values, fitted(coefficients, basis))
     if rule is not None and rows is not None:
-        fit, limit = model(rows.coefficients, rule.basis), of_row(rows.limit)
+        fit, limit = fitted(rows.coefficients, rule.basis), of_row(rows.limit)
         replaced = is_faulty(values - fit, fit, limit * of_column(rule.noise), of_row(rows.floor))
         # The gaps of a row with faults were filled from those faults, and so are filled again.
         replaced |= is_fill(values, rule.fill) | (~seen & jnp.isfinite(limit))

@@ -67,7 +67,7 @@ def store_if_small(matrix: Matrix) -> Matrix:
     """
     view = view_of(matrix)
     source = view.source
-    if not (view.fill or view.mending) or not isinstance(source, Dense) or source.split.mesh:
+    if not (view.imputation or view.mending) or not isinstance(source, Dense) or source.split.mesh:
         return matrix
     if not is_small(matrix.shape):
         return matrix

@@ -13,7 +13,14 @@ from jax.tree_util import Partial
 
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import Matrix, Runs, hide, hide_columns
-from qimch_jax.matrix.changes import Changes, Fill, Place, after_changes, change, observe_changed
+from qimch_jax.matrix.changes import (
+    Changes,
+    Imputation,
+    Place,
+    after_changes,
+    change,
+    observe_changed,
+)
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps, masked_columns
 from qimch_jax.matrix.mending import Mending, Summary
@@ -35,7 +42,7 @@ class View(Matrix):
 
     source: Storage
     gaps: Gaps | None = None  # unobserved entries read as zero, whatever they hold
-    fill: Fill | None = None
+    imputation: Imputation | None = None
     mending: Mending | None = None
     transform: Whole | None = None
     summary: Summary | None = None  # of the rows before the transform; it changes none
@@ -71,7 +78,8 @@ class View(Matrix):
 
     @property
     def has_gaps(self) -> bool:
-        return self._gaps.markers is not None and not (self.fill or self.mending or self.transform)
+        changed = self.imputation or self.mending or self.transform
+        return self._gaps.markers is not None and not changed
 
     @property
     def slices_columns(self) -> bool:
@@ -90,8 +98,8 @@ class View(Matrix):
         def narrow(a: Any) -> Any:
             return a.astype(jnp.float32) if a.dtype == jnp.float64 else a
 
-        fill, mending = jax.tree.map(narrow, (self.fill, self.mending))
-        return self.with_(source=self.source.narrowed(), fill=fill, mending=mending)
+        imputation, mending = jax.tree.map(narrow, (self.imputation, self.mending))
+        return self.with_(source=self.source.narrowed(), imputation=imputation, mending=mending)
 
     def with_(self, **fields: Any) -> "View":
         """This view with other fields."""
@@ -192,16 +200,22 @@ class View(Matrix):
     def _changes(self) -> Changes:
         rule = self.mending and self.mending.columns.value
         return Changes(
-            self.fill and self.fill.basis.value, rule, self.transform and self.transform.value
+            self.imputation and self.imputation.basis.value,
+            rule,
+            self.transform and self.transform.value,
         )
 
     @property
     def _per_row(self) -> tuple[Any, Any, Any]:
-        """The fill's coefficients, the rule for rows, and whether a transform moves each."""
+        """The imputation's coefficients, the rule for rows, and whether a transform moves each."""
         moved = None
         if self.transform and self.transform.value.offset is not None:
             moved = constant(self.local_rows, 1, bool)  # zero for a masked row, as the others are
-        return self.fill and self.fill.coefficients, self.mending and self.mending.rows, moved
+        return (
+            self.imputation and self.imputation.coefficients,
+            self.mending and self.mending.rows,
+            moved,
+        )
 
     def _at(self, rows: Array, *columns: Array) -> Place:
         """These `rows`, or those entries of them."""
@@ -213,7 +227,7 @@ class View(Matrix):
             places = np.unravel_index(np.clip(rows, 0, self.local_rows - 1), layout[:-1])
             within = (np.clip(np.asarray(c), 0, layout[-1] - 1) for c in columns)
             entries = gaps.mask_on_host(layout)[(*places, *within)]
-        own = self.fill and self.fill.coefficients, self.mending and self.mending.rows
+        own = self.imputation and self.imputation.coefficients, self.mending and self.mending.rows
         own = _take_own(own, rows, self.split) if any(a is not None for a in own) else own
         return Place(gaps._replace(mask=None), self._changes, rows, entries, *own)
 
@@ -250,8 +264,8 @@ def mask_columns(matrix: Matrix, mask: Array | None) -> Matrix:
 
 def transformed(matrix: Matrix, transform: Transform) -> Matrix:
     """`matrix` with every row that is not masked mapped."""
-    known = transform.offset is None and not is_traced(transform)
-    if known and np.all(np.asarray(transform.scale) == 1):
+    concrete = transform.offset is None and not is_traced(transform)
+    if concrete and np.all(np.asarray(transform.scale) == 1):
         return matrix
     view = view_of(matrix)
     assert view.transform is None

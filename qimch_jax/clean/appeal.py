@@ -63,8 +63,8 @@ def appeal(
     axes = dot(rotation, model.basis)
     bulk = bulk._replace(coefficients=inner(bulk.coefficients, rotation))
     fitted = dot(suspects.coefficients, model.spectra)
-    known = jnp.where(seen & ~is_fill(rows, model.fill), rows, fitted)
-    white, lengths = map(finite, normalize(known * model.whitening[None, :]))
+    filled = jnp.where(seen & ~is_fill(rows, model.fill), rows, fitted)
+    white, lengths = map(finite, normalize(filled * model.whitening[None, :]))
     directions, distances = normalize(_beyond(bulk, axes, white))
 
     excess = (distances / jnp.maximum(suspects.limits / nonzero(lengths), epsilon(rows))) ** 2

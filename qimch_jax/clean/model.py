@@ -82,8 +82,8 @@ class _Fit(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    values: Array  # (s, m), with rows of one size; zero where not known
-    known: Array  # (s, m), whether an entry has a value, though perhaps a filled one
+    values: Array  # (s, m), with rows of one size; zero where not `valued`
+    valued: Array  # (s, m), whether an entry has a value, though perhaps a filled one
     seen: Array  # (s, m), whether it was observed, too
     height: Array
     width: Array
@@ -116,7 +116,7 @@ def fit_model(
     height, width = sample.height, sample.width
     start = _Fit(
         values=jnp.zeros_like(rows),
-        rows=jnp.any(sample.known, axis=1).astype(rows.dtype),
+        rows=jnp.any(sample.valued, axis=1).astype(rows.dtype),
         columns=typical_size(sample.values.T, (sample.seen & (sample.values != 0)).T),
         left=random_mixtures(words[: len(rows)], size, rows.dtype),
         right=jnp.zeros((size, rows.shape[1]), rows.dtype),
@@ -191,20 +191,20 @@ def _prepare(rows: Array, seen: Array, fill: Array) -> _Sample:
     wrong |= zeros & rare_zeros[None, :]
     seen &= ~wrong
     live = jnp.any(seen, axis=0)
-    known = usable[:, None] & live[None, :] & ~wrong
-    values = finite(jnp.where(known, rows * (1 / nonzero(sizes))[:, None], 0))
+    valued = usable[:, None] & live[None, :] & ~wrong
+    values = finite(jnp.where(valued, rows * (1 / nonzero(sizes))[:, None], 0))
     ceiling = jnp.where(plateaus, jnp.inf, find_ceiling(ties, usable))
     typical = nonzero(median(jnp.where(usable, sizes, 0)))
     shape = count(usable), count(live)
-    return _Sample(values, known, seen, *shape, typical, rare_zeros, plateaus, ceiling)
+    return _Sample(values, valued, seen, *shape, typical, rare_zeros, plateaus, ceiling)
 
 
 def _step(sample: _Sample, k: Array, number: Array, last: _Fit) -> _Fit:
     dtype, order = last.values.dtype, arange(len(last.right))
     # Where most entries are zero, the others stand far above the root mean square.
-    density = count(sample.values != 0).astype(dtype) / nonzero(count(sample.known)).astype(dtype)
+    density = count(sample.values != 0).astype(dtype) / nonzero(count(sample.valued)).astype(dtype)
     limit = _CLIP * (last.rows / jnp.sqrt(nonzero(density)))[:, None] * last.columns[None, :]
-    residuals = jnp.where(sample.known, jnp.clip(sample.values - last.values, -limit, limit), 0)
+    residuals = jnp.where(sample.valued, jnp.clip(sample.values - last.values, -limit, limit), 0)
     rows, columns = _scales(sample, residuals, last)
 
     by_row, by_column = (jnp.where(a > 0, 1 / nonzero(a), 0) for a in (rows, columns))

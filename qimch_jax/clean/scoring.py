@@ -22,7 +22,7 @@ from qimch_jax.runtime.loops import ZERO
 
 _REDUCTION, _MAX_ITERATIONS = 0.1, 10  # of the gradient; the next step mends the rest
 _DAMPING = 1e-3  # rounding could make the curvature negative where the likelihood is flat
-_LEAST_KNOWN = 1e-3  # of the rows: a divisor for a direction that none of them observes
+_LEAST_INFORMED = 1e-3  # of the rows: a divisor for a direction that none of them observes
 # A row is left out if the least ridge shrinks a coefficient by this share, which leaves a residual
 # that is not noise; unless its posterior variance is within this factor of the median row's.
 _RESOLVED, _USUAL = 1e-3, 30
@@ -83,11 +83,11 @@ def score(values: Array, seen: Array, basis: Array, variances: Array) -> Score:
     c -= back / units[:, None]
 
     deviations = jnp.sqrt(variances)
-    known = rows * identity - unsure / jnp.outer(deviations, deviations)
+    informed = rows * identity - unsure / jnp.outer(deviations, deviations)
     in_column = dot(jnp.ones_like(c[0]), seen)
     leverage = jnp.clip(jnp.sum(loadings * pull, axis=0) / nonzero(in_column), 0, 1 - ridge)
     return Score(
-        loadings=dot(_second_moment(c, known, units / deviations, rows), loadings + step),
+        loadings=dot(_second_moment(c, informed, units / deviations, rows), loadings + step),
         missed=dot(jnp.ones_like(c[0]), residual * residual),
         free=jnp.maximum(in_column - jnp.sum(c * c), in_column / 10) * (1 - leverage),
         leverage=leverage,
@@ -117,17 +117,19 @@ def _coefficients(covariances: Array, basis: Array, rows: Array) -> Array:
     return apply(covariances, inner(rows, basis).T)
 
 
-def _second_moment(c: Array, known: Array, to_prior: Array, rows: Array) -> Array:
+def _second_moment(c: Array, informed: Array, to_prior: Array, rows: Array) -> Array:
     """A square root of the coefficients' second moment, by MacKay's update.
 
-    It divides their sum of squares by how many rows' worth of each is `known` from the data, and
-    so removes an idle direction at once. `known` is in the prior's units, which are `to_prior`
+    It divides their sum of squares by how many rows' worth of each is `informed` by the data, and
+    so removes an idle direction at once. `informed` is in the prior's units, which are `to_prior`
     times those of `c`.
     """
     values, vectors = eigh(finite(inner(c, c)))
     root = vectors.T * jnp.sqrt(jnp.maximum(values, 0))[:, None]
-    values, vectors = eigh(finite(known))
-    divisor = inner(vectors / jnp.sqrt(jnp.maximum(values, _LEAST_KNOWN * rows))[None, :], vectors)
+    values, vectors = eigh(finite(informed))
+    divisor = inner(
+        vectors / jnp.sqrt(jnp.maximum(values, _LEAST_INFORMED * rows))[None, :], vectors
+    )
     return dot(root * to_prior[None, :], divisor) / to_prior[None, :]
 
 

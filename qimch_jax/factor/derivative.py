@@ -20,7 +20,7 @@ from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.loops import map_chunks
 
 Entrywise = Callable[[Array, Array], tuple[Array, Array]]
-"""From entries and their model: how fast a loss falls with the model, and its curvature's root."""
+"""From entries and their fit: how fast a loss falls with the fit, and its curvature's root."""
 
 # Backward, each block adds a whole matrix to the gradient for X. So a dense X has few of them.
 _MOST_BLOCKS = 32
@@ -100,8 +100,8 @@ def _graft(value: Array, twin: Array) -> Array:
 _graft.defjvp(lambda primals, tangents: (_graft(*primals), tangents[1]))
 
 
-def _squared_error(entries: Array, model: Array) -> tuple[Array, Array]:
-    return entries - model, jnp.ones_like(model)
+def _squared_error(entries: Array, fitted: Array) -> tuple[Array, Array]:
+    return entries - fitted, jnp.ones_like(fitted)
 
 
 def _free(change: Array, used: Array, sum_to_one: bool) -> Array:

@@ -19,7 +19,7 @@ from qimch_jax.runtime.loops import map_chunks
 from qimch_jax.runtime.staging import stage
 
 _ROUNDING = 32  # units of a row's length, within which no fit is better than another
-_SMOOTHING = 1 / 16  # of an even mixture; a column that the model leaves empty has some variance
+_SMOOTHING = 1 / 16  # of an even mixture; a column that the fit leaves empty has some variance
 
 
 @stage("most", "sum_to_one", heavy=True, sweeps=256)
@@ -71,8 +71,8 @@ def fit_few_counts(
     def fit(rows: Array, seen: Array) -> tuple[Array, Array]:
         whole = fit_counts(basis, rows, seen, sum_to_one=sum_to_one)[0]
         even = dot(even_weights(basis, rows, seen, None, sum_to_one), basis)
-        model, seen = dot(whole, basis), seen & (even > 0)
-        scales = jnp.where(seen, 1 / jnp.sqrt(nonzero(model + _SMOOTHING * even)), 0)
+        fitted, seen = dot(whole, basis), seen & (even > 0)
+        scales = jnp.where(seen, 1 / jnp.sqrt(nonzero(fitted + _SMOOTHING * even)), 0)
         slots = _slots(basis, most, sum_to_one)
         allowed = best_sets(basis, rows, scales, slots, sum_to_one) > 0
         weights, converged = fit_counts(
@@ -84,7 +84,9 @@ def fit_few_counts(
         )
         weights, entries = weights.reshape(allowed.shape), count(seen).astype(rows.dtype)
 
-        pearson = jnp.sum(jnp.where(seen, (rows - model) * ((rows - model) / nonzero(model)), 0), 1)
+        pearson = jnp.sum(
+            jnp.where(seen, (rows - fitted) * ((rows - fitted) / nonzero(fitted)), 0), 1
+        )
         dispersion = pearson / jnp.maximum(entries - count(whole > 0).astype(rows.dtype), 1)
         dispersion += epsilon(rows) * jnp.sum(rows, axis=1)
         # A count that a set cannot explain at all must cost much, but not infinitely much.

@@ -98,11 +98,11 @@ class Frobenius(NamedTuple):
             here = self.value(weights, basis)
         slope = dot(second, basis) - cross
 
-        def model(new: Array) -> Array:
+        def surrogate(new: Array) -> Array:
             move = new - basis
             return here + jnp.sum(move * (2 * slope + dot(second, move)))
 
-        return weights, model
+        return weights, surrogate
 
     def _update(self, weights: Array, basis: Array) -> Array:
         vertices, frame = self.constraints.vertices, frame_of(normalize(basis)[0])
@@ -201,11 +201,11 @@ class KullbackLeibler(NamedTuple):
         usage = self._column_sums(weights)
         total = nonzero(jnp.sum(counts))
 
-        def model(new: Array) -> Array:  # the bound of expectation-maximisation
+        def surrogate(new: Array) -> Array:  # the bound of expectation-maximisation
             gain = jnp.sum(counts * jnp.log(nonzero(new) / nonzero(basis)))
             return (logs / self.unit - gain + jnp.sum(usage * new)) / total - 1
 
-        return weights, model
+        return weights, surrogate
 
     def finish(self, state: Any, basis: Array) -> Array:
         return fori_loop(0, _LAST_STEPS, lambda _, weights: self._update(weights, basis), state)

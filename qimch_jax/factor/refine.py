@@ -263,11 +263,11 @@ def _refine(
 
     def step(_: Array, carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
         descent, state = carry
-        state, model = problem.improve(state, basis_of(descent.parameters))
+        state, surrogate = problem.improve(state, basis_of(descent.parameters))
 
         def objective(parameters: Any) -> Array:
             basis = basis_of(parameters)
-            return model(basis) + penalty(basis)
+            return surrogate(basis) + penalty(basis)
 
         moved = descend(optimizer, descent, objective)
         # A diverging optimiser must not hand NaN to LAPACK.

@@ -85,8 +85,8 @@ class Outcome(NamedTuple):
 
 def show_status(status: object) -> str:
     """A status by name, where it has one value."""
-    known = isinstance(status, Array | np.ndarray) and not is_traced(status) and status.ndim == 0
-    return Status(np.asarray(status).item()).name if known else show(status)
+    single = isinstance(status, Array | np.ndarray) and not is_traced(status) and status.ndim == 0
+    return Status(np.asarray(status).item()).name if single else show(status)
 
 
 def make_solution(anchors: Array, votes: Array, residual: Array, status: Array) -> Solution:

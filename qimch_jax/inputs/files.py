@@ -71,8 +71,8 @@ def from_xarray(name: str, data: Any, of_memory: Callable[[str, Any], Contents])
     attributes |= {key: done[key] for key in (*SCALING, "_Unsigned") if key in done}
     masked = any(numbers(done.get(key)) for key in MARKERS)
     netcdf = "original_shape" in done and done.get("_FillValue") is None
-    known = "dtype" in done and np.dtype(done["dtype"]).kind in "iuf"
-    encoding = read_encoding(attributes, done["dtype"] if known else variable.dtype, netcdf)
+    typed = "dtype" in done and np.dtype(done["dtype"]).kind in "iuf"
+    encoding = read_encoding(attributes, done["dtype"] if typed else variable.dtype, netcdf)
     encoding = encoding._replace(markers=encoding.markers + (np.nan,) * masked, unpacked=unpacked)
 
     axes = Axes.named(name, variable.dims)._replace(labels=labels_of(data))

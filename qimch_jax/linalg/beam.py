@@ -142,9 +142,9 @@ def _next_sets(sets: Array, misfits: Array, moves: Array) -> tuple[Array, Array]
     parent, ray = jnp.divmod(places, moves.shape[2])
     slot = argmax(-moves[parent, :, ray])
     moved = jnp.where(arange(slots)[None, :] == slot[:, None], ray[:, None], sets[parent])
-    pool, scores = jnp.concatenate([sets, moved]), jnp.concatenate([-misfits, scores])
-    ordered = jnp.sort(pool, axis=1)
+    every, scores = jnp.concatenate([sets, moved]), jnp.concatenate([-misfits, scores])
+    ordered = jnp.sort(every, axis=1)
     same = jnp.all(ordered[:, None, :] == ordered[None, :, :], axis=2)
     repeated = jnp.any(jnp.tril(same & (scores > -jnp.inf)[None, :], -1), axis=1)
     scores, kept = lax.top_k(jnp.where(repeated, -jnp.inf, scores), WIDTH)
-    return pool[kept], scores > -jnp.inf
+    return every[kept], scores > -jnp.inf

@@ -1,6 +1,6 @@
 """Non-negative weights for counts, by Newton's method. Each step is a call of `nnls`.
 
-The loss of a row x with the model μ = w @ basis is the generalised Kullback–Leibler divergence,
+The loss of a row x with the fit μ = w @ basis is the generalised Kullback–Leibler divergence,
 Σ x log(x / μ) − x + μ. Up to a constant, that is the negative log-likelihood of Poisson counts.
 """
 
@@ -62,25 +62,25 @@ def fit_counts(
     units = nonzero(dot(1 / nonzero(jnp.sum(basis, axis=1)), basis))[None, :]
 
     def step(state: _State) -> _State:
-        model = jnp.where(seen, dot(state.weights, basis), 0)
-        slopes, scales = slope_and_scale(rows, model)
-        scales = jnp.maximum(scales, jnp.sqrt(_LEAST_CURVATURE / nonzero(model + even)))
+        fitted = jnp.where(seen, dot(state.weights, basis), 0)
+        slopes, scales = slope_and_scale(rows, fitted)
+        scales = jnp.maximum(scales, jnp.sqrt(_LEAST_CURVATURE / nonzero(fitted + even)))
         slopes = jnp.where(seen, slopes, 0)
         best, _, reached = nnls(
             basis / units,
-            (model + slopes / scales * (1 / scales)) / units,
+            (fitted + slopes / scales * (1 / scales)) / units,
             scales=jnp.where(seen, scales * units, 0),
             allowed=allowed,
             start=state.weights,
             sum_to_one=sum_to_one,
             effort=Effort(steps),
         )
-        move = jnp.where(seen, dot(best, basis), 0) - model
+        move = jnp.where(seen, dot(best, basis), 0) - fitted
         strides = jnp.asarray(_STRIDES, rows.dtype)
         moves = strides[:, None, None] * move[None]
-        growth = jnp.where(rows[None] > 0, moves / model[None], 0)
+        growth = jnp.where(rows[None] > 0, moves / fitted[None], 0)
         gains = jnp.sum(rows[None] * jnp.log1p(growth) - moves, axis=2)
-        misfit = jnp.sum(jnp.abs(rows - model), axis=1)
+        misfit = jnp.sum(jnp.abs(rows - fitted), axis=1)
         settled = jnp.sum(slopes * move, axis=1) <= tolerance * (misfit + tolerance * total)
         # Only a whole step leaves exact zeros. At the end, its gain is lost in rounding.
         whole = settled & jnp.isfinite(gains[0])
@@ -118,10 +118,10 @@ def even_weights(
     return shares / nonzero(masses) * totals
 
 
-def slope_and_scale(counts: Array, model: Array) -> tuple[Array, Array]:
-    """How fast each entry's divergence falls with its model, and the root of its curvature."""
-    ratios = jnp.where(model > 0, counts / nonzero(model), 0)
-    return ratios - 1, jnp.where(model > 0, jnp.sqrt(counts) / nonzero(model), 0)
+def slope_and_scale(counts: Array, fitted: Array) -> tuple[Array, Array]:
+    """How fast each entry's divergence falls with its fit, and the root of its curvature."""
+    ratios = jnp.where(fitted > 0, counts / nonzero(fitted), 0)
+    return ratios - 1, jnp.where(fitted > 0, jnp.sqrt(counts) / nonzero(fitted), 0)
 
 
 def _is_count(rows: Array) -> Array:

@@ -67,7 +67,7 @@ class _Gram(NamedTuple):
     """What the iteration needs of the rays. Each is taken times its gain, and G is of those."""
 
     gains: Array  # (k, 1 or b)
-    mix: Callable[[Array], Array]  # weights ↦ their model of the targets
+    mix: Callable[[Array], Array]  # weights ↦ their fit of the targets
     match: Callable[[Array], Array]  # residuals ↦ their products with the rays
     penalty: Callable[[Array], Array]  # from the weights so far
     resolvent: Callable[[Array], Callable[[Array], Array]]  # ρ ↦ the product with ρ (G + ρ I)⁻¹

@@ -33,8 +33,8 @@ def successive_projection(
     lengths = squares(rows)
 
     def step(j: Array, state: _Projection) -> _Projection:
-        known = state.rest > _LOST * epsilon(rows) * lengths
-        heights = jnp.where(known, state.rest * priority**2, 0)
+        resolved = state.rest > _LOST * epsilon(rows) * lengths
+        heights = jnp.where(resolved, state.rest * priority**2, 0)
         height, pick = best(jnp.where(state.rest > -jnp.inf, heights, -1))
         pick = jnp.where(in_order, j, jnp.where(height >= 0, pick, -1)).astype(jnp.int32)
         row = lax.dynamic_index_in_dim(rows, pick, keepdims=False)

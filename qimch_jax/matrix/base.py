@@ -43,9 +43,9 @@ def hide_columns(mask: Array | None, rows: Array) -> Array:
     return rows if mask is None else jnp.where(mask[None, :], rows, np.zeros((), rows.dtype))
 
 
-def divide_entries(values: Array, model: Array) -> tuple[Array, Array]:
-    """values / model, with zero for a zero value, and Σ values · log of that."""
-    ratios = jnp.where(values > 0, values / model, 0)
+def divide_entries(values: Array, fitted: Array) -> tuple[Array, Array]:
+    """values / fitted, with zero for a zero value, and Σ values · log of that."""
+    ratios = jnp.where(values > 0, values / fitted, 0)
     return ratios, jnp.sum(values * jnp.log(jnp.where(values > 0, ratios, 1)))
 
 
@@ -144,7 +144,7 @@ class Matrix(ABC):
 
     @property
     def has_gaps(self) -> bool:
-        """Whether it has a mask of entries or markers, and no fill for them."""
+        """Whether it has a mask of entries or markers, and no imputation for them."""
         return False
 
     @property

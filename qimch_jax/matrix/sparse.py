@@ -135,10 +135,10 @@ class Sparse(Storage):
         """`weights @ basis`, where this matrix stores an entry."""
         table = basis.T
 
-        def model(rows: Array, columns: Array) -> Array:
+        def fitted(rows: Array, columns: Array) -> Array:
             return jnp.sum(weights[rows] * table[columns], axis=1)
 
-        return map_chunks(model, tuning().sparse_entries, self.rows, self.columns)
+        return map_chunks(fitted, tuning().sparse_entries, self.rows, self.columns)
 
     def divided(self, weights: Array, basis: Array) -> tuple["Sparse", Array]:
         fitted = self.at_entries(weights, basis)

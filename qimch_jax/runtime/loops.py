@@ -56,8 +56,8 @@ def fetched(state: T) -> T:
     """With its scalars in NumPy, so that a condition on them needs no program of its own."""
 
     def fetch(leaf: Any) -> Any:
-        known = isinstance(leaf, Array) and leaf.ndim == 0 and not is_traced(leaf)
-        return np.asarray(leaf) if known else leaf
+        concrete = isinstance(leaf, Array) and leaf.ndim == 0 and not is_traced(leaf)
+        return np.asarray(leaf) if concrete else leaf
 
     return jax.tree.map(fetch, state)
 

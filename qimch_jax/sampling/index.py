@@ -217,8 +217,8 @@ def as_source(
     else:
         contents = unpack(name, data)
         markers = contents.as_markers(markers)
-        known = tuple(float(marker) for marker in markers if not is_traced(marker))
-        source = as_matrix(name, contents._replace(markers=contents.markers + known), progress)
+        fixed = tuple(float(marker) for marker in markers if not is_traced(marker))
+        source = as_matrix(name, contents._replace(markers=contents.markers + fixed), progress)
         where, markers = contents.axes.align(where), markers + contents.markers
         declared = contents.mask
     layout = matrix_of(source).layout

@@ -35,9 +35,9 @@ def _spread_each(
 @stage()
 def put_rows(sample: Array, *rows: Array) -> Array:
     """`sample`, with `rows` in place of its first few, except where they are -1."""
-    known = jnp.concatenate(rows)[: len(sample)]
-    known = jnp.pad(known, (0, len(sample) - len(known)), constant_values=-1)
-    return jnp.where(known >= 0, known, sample)
+    given = jnp.concatenate(rows)[: len(sample)]
+    given = jnp.pad(given, (0, len(sample) - len(given)), constant_values=-1)
+    return jnp.where(given >= 0, given, sample)
 
 
 def take_spread(matrix: Matrix, rows: Array) -> Array:

@@ -104,6 +104,6 @@ def _above(rows: Array, seen: Array, negated: Array) -> Array:
     far = jnp.minimum(entries, jnp.sum(count(others))) > _MAJORITY * large
     alone = negated & (entries > _MAJORITY * jnp.sum(count(rest & (rows >= 0))))
     # Copies of one row that has a negative entry are no fill, and neither is a level of ±1 data.
-    alone &= (count(jnp.any(held, axis=0)) > 1) | (2 * entries > count(top > -jnp.inf))
+    alone &= (count(jnp.any(held, axis=0)) > 1) | (2 * entries > jnp.sum(top > -jnp.inf))
     varied = jnp.max(jnp.where(others, rows, -jnp.inf)) > jnp.min(jnp.where(others, rows, jnp.inf))
     return jnp.where((jnp.max(score) > 0) & (far | alone) & varied, value, jnp.nan)

@@ -59,7 +59,7 @@ def finish(
         axes = (0 if rays.ndim == 3 else None, 0, 0)
         solvers = [jax.vmap(partial(_solve, size), axes) for size in sizes]
         needed = jnp.max(jnp.where(state.done, 0, count(state.seniority > 0)))
-        tier = count(jnp.asarray(sizes) < needed)
+        tier = count(jnp.asarray(sizes, jnp.int32) < needed)
         solutions = lax.switch(tier, solvers, rays, targets, state.seniority)
         junior = 1 / (steps + 2).astype(weights.dtype)  # below every ray in use
         return jax.vmap(partial(_move, enough, junior))(state, allowed, *solutions), steps + 1

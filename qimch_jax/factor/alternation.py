@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.factor.likelihood import Span
-from qimch_jax.linalg.decompositions import invert
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero
 from qimch_jax.matrix.base import hide
 from qimch_jax.runtime.carries import fori_loop
@@ -36,9 +35,8 @@ def least_squares(span: Span, start: Array) -> Array:
         )
         return weights, improve(basis, weights, span.columns, span.rows, span.moves, lowest)
 
-    normals = invert(start + jnp.diag(~span.used).astype(start.dtype))[0]
-    factors = jnp.maximum(einsum("dk,dn->kn", normals, span.rows), 0), dot(start, span.columns)
-    basis = fori_loop(0, _ROUNDS, round_, factors)[1]
+    weights = jnp.maximum(einsum("dk,dn->kn", span.normals(start), span.rows), 0)
+    basis = fori_loop(0, _ROUNDS, round_, (weights, dot(start, span.columns)))[1]
     return jnp.where(span.moves[:, None], inner(basis, span.columns), start)
 
 

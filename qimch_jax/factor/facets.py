@@ -80,8 +80,7 @@ def fit_facets(
     sample, deviation = lax.stop_gradient((given, noise.deviation))
     span, mixtures, fits, white = _span_of(sample, overview, deviation, k, held)
     fits &= count(anchored.anchors >= 0) + held == k
-    start = inner(sample.start, span.columns)
-    start = start / nonzero(norms(start))[:, None]
+    start = normalize(inner(sample.start, span.columns))[0]
     rays = when(fits & mixed, partial(_best_of_three, _thinned(span)), start)
 
     # As combinations of rows, the components have a derivative, as the means of rows do.

@@ -21,7 +21,7 @@ from qimch_jax.runtime.buckets import bucket
 from qimch_jax.runtime.carries import scan
 
 # Noise that is added in turn, as a share of a mean entry. Much of it smooths local optima away.
-BLURS = (0.1, 0.03, 0.01, 0.003)
+_BLURS = (0.1, 0.03, 0.01, 0.003)
 _STEPS = 70  # for each of them
 _LOGISTIC = 3**0.5 / np.pi  # the scale of logistic noise, per unit of deviation
 _ROW_TAIL, _COLUMN_TAIL = 0.25, 0.5  # Pareto shapes; amounts and peaks span orders of magnitude
@@ -43,6 +43,10 @@ class Span(NamedTuple):
     moves: Array  # (slots,), which components are neither known nor unused
     signed: Array  # (m,), the columns in which the basis may be negative
 
+    def normals(self, rays: Array) -> Array:
+        """Of the facets of a cone, as columns. A slot that is not in use keeps its own axis."""
+        return invert(rays + jnp.diag(~self.used).astype(rays.dtype))[0]
+
 
 class _Parameters(NamedTuple):
     turn: Array  # (slots, slots), a step relative to the present normals, as in ICA
@@ -60,7 +64,7 @@ def most_likely(span: Span, start: Array, peaked: Array) -> tuple[Array, Array]:
     shown = tuple((squares(side.T) > 0).astype(dtype) for side in (span.rows, span.columns))
     smooth = _gaussian_density(span, shown[1])
     votes = shown[0] * _distinct_share(span.rows, span.values, shown[0]), shown[1]
-    counts = tuple(a / (jnp.sum(votes[0]) + jnp.sum(votes[1])) for a in votes)
+    shares = tuple(a / (jnp.sum(votes[0]) + jnp.sum(votes[1])) for a in votes)
     free = ((span.moves | span.nuisance)[:, None] | eye(slots, bool)) & _spanned(span)[None, :]
 
     def anneal(state: tuple[Array, _Parameters], item: tuple[Array, Array]) -> tuple[tuple, Array]:
@@ -71,7 +75,7 @@ def most_likely(span: Span, start: Array, peaked: Array) -> tuple[Array, Array]:
             return normals + dot(normals, jnp.where(free, parameters.turn, 0))
 
         def objective(parameters: _Parameters) -> Array:
-            return _loss(span, counts, density, turned(parameters), parameters, blur)
+            return _loss(span, shares, density, turned(parameters), parameters, blur)
 
         found, loss = minimize(objective, parameters, _STEPS)
         return (turned(found), found._replace(turn=parameters.turn, peaked=parameters.peaked)), loss
@@ -79,28 +83,27 @@ def most_likely(span: Span, start: Array, peaked: Array) -> tuple[Array, Array]:
     def mean_size(entries: Array, shown: Array) -> Array:
         return nonzero(dot(jnp.abs(entries), shown) / jnp.sum(shown))
 
-    normals = invert(start + jnp.diag(~span.used).astype(dtype))[0]
+    normals = span.normals(start)
     sizes = mean_size(einsum("dk,dn->kn", normals, span.rows), shown[0])
     scales = -jnp.log(sizes * mean_size(dot(start, span.columns), shown[1]))
     logits = jnp.full((2, slots), _FIRST_LOGIT, dtype)
     parameters = _Parameters(jnp.zeros_like(start), scales, logits, jnp.zeros((), dtype))
-    schedule = np.array(BLURS, dtype), np.arange(len(BLURS)) == 0
+    schedule = np.array(_BLURS, dtype), np.arange(len(_BLURS)) == 0
     (normals, _), losses = scan(anneal, (normals / sizes[None, :], parameters), schedule)
     return hide(span.used, invert(normals)[0]), losses[-1]
 
 
 def _loss(
     span: Span,
-    counts: tuple[Array, ...],
+    shares: tuple[Array, ...],
     smooth: Array,
     normals: Array,
     parameters: _Parameters,
     blur: Array,
 ) -> Array:
-    """Minus the mean log-likelihood of the rows and the columns, by how much each `counts`."""
+    """Minus the mean log-likelihood of the rows and the columns, weighted by their `shares`."""
     inverse, volume = invert(normals)
     rays, used = inverse * jnp.exp(parameters.scales)[:, None], span.used.astype(normals.dtype)
-
     nuisance = span.nuisance.astype(normals.dtype)
 
     def noise(maps: Array) -> Array:
@@ -108,15 +111,17 @@ def _loss(
 
     weights = einsum("dk,dn->kn", normals, span.rows)
     by_row = dot(used, _log_prior(weights, noise(normals.T), parameters.zeros[0], _ROW_TAIL))
-    by_row += dot(nuisance, _log_normal(weights)) + volume
+    # A nuisance is often a few odd rows. Under a normal law it would rather pass for a component.
+    by_row += volume - dot(nuisance, jnp.log(np.pi * (1 + weights**2)))
     basis, scale = dot(rays, span.columns), noise(rays / span.values[None, :])
     peaked = dot(used, _log_prior(basis, scale, parameters.zeros[1], _COLUMN_TAIL))
-    peaked += dot(used + nuisance, parameters.scales) - volume + dot(nuisance, _log_normal(basis))
+    peaked += dot(used + nuisance, parameters.scales) - volume
+    peaked -= dot(nuisance, basis**2 + float(np.log(2 * np.pi))) / 2
     # Smooth spectra are alike and have no zeros. They tell only that no entry is negative.
     barrier = dot(used, _or_stray(log_sigmoid(basis / scale + 3), basis))
     smooth += jnp.where(span.signed, 0, barrier)
     by_column = jnp.logaddexp(peaked + parameters.peaked, smooth) - softplus(parameters.peaked)
-    return -dot(by_row, counts[0]) - dot(by_column, counts[1])
+    return -dot(by_row, shares[0]) - dot(by_column, shares[1])
 
 
 def _distinct_share(rows: Array, values: Array, shown: Array) -> Array:
@@ -147,10 +152,6 @@ def _log_prior(entries: Array, scale: Array, logits: Array, tail: float) -> Arra
 
 def _spanned(span: Span) -> Array:
     return span.used | span.nuisance
-
-
-def _log_normal(entries: Array) -> Array:
-    return -(entries**2 + float(np.log(2 * np.pi))) / 2
 
 
 def _or_stray(density: Array, entries: Array) -> Array:

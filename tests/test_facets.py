@@ -212,7 +212,8 @@ def test_few_counts():
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), [("multiex", 0.5), ("flow_proteins6", 11.5), ("breast560", 28)]
+    ("name", "limit"),
+    [("hplc", 1.3), ("multiex", 0.5), ("flow_proteins6", 11.5), ("breast560", 28)],
 )
 @pytest.mark.slow
 def test_real_mixtures(real, name, limit):

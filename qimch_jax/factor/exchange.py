@@ -35,6 +35,7 @@ _RESOLVED = 1e-5  # of the rows' squared lengths; the rough fits cannot tell sma
 _CENTER_SHARE = 1 / 256  # of the rows, for which a centre counts; so a small target is missed too
 _HANDICAP = 0.95  # an exchange must bring the loss below this share of what it was
 _MOST_LOSS = 2.0  # the factor by which centres may fit worse than their anchors
+_RETREATS = 3  # halvings of the neighbourhoods, before the anchors are left as they are
 _LEAVERS = 3  # anchors that are left out in turn; an estimate of their worth picks them
 _FAINT = 0.25  # of the mean length of its members; so short an anchor is extreme through noise
 _TRIED, _POWER_STEPS = 64, 2  # rows whose residuals are tried as a missing direction
@@ -59,6 +60,7 @@ class _Trip(NamedTuple):
     explains: Array
     trials: Array
     failures: Array
+    retreats: Array  # times that the neighbourhoods were narrowed
     goes_on: Array
 
 
@@ -89,7 +91,7 @@ def exchange(
 
     def trip(last: _Trip) -> _Trip:
         own, tries = points_at(points, last.places), last.places[-1] >= 0
-        clusters = mean_shift(points, own, k, columns)
+        clusters = mean_shift(points, own, k, columns, jnp.exp2(-last.retreats.astype(rows.dtype)))
         centers = clusters.centers
         # Members are chosen by their direction, so their mean is no surer of it than one is. That
         # doubt is a coordinate of its own, which keeps a silent centre from widening the cone.
@@ -130,11 +132,14 @@ def exchange(
         by_centers, by_rows = total(errors[:2] + (jury.off * jury.lengths**2)[None, :])
         new = clusters, by_centers <= _MOST_LOSS * by_rows + floor
         kept = choose(tries, (last.clusters, last.explains), new)
-        return _Trip(places, *kept, trials, failures, better | proposes)
+        # Neighbourhoods that climbed into mixtures are narrowed, once the anchors are settled.
+        narrows = ~(better | proposes | kept[1]) & (last.retreats < _RETREATS)
+        retreats = last.retreats + narrows.astype(jnp.int32)
+        return _Trip(places, *kept, trials, failures, retreats, better | proposes | narrows)
 
     places = jnp.pad(anchors, (0, 1), constant_values=-1)
     blank = unmoved(points, points_at(points, places))
-    end = while_loop(lambda t: t.goes_on, trip, _Trip(places, blank, NO, ZERO, ZERO, YES))
+    end = while_loop(lambda t: t.goes_on, trip, _Trip(places, blank, NO, ZERO, ZERO, ZERO, YES))
     centers, members, white, central = end.clusters
     faint = points_at(points, end.places).lengths < _FAINT * centers.lengths
     free = jnp.all(central[:, None] != jnp.append(end.places, -1)[None, :], axis=1)

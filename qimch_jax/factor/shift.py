@@ -84,12 +84,12 @@ def points_at(points: Points, places: Array) -> Points:
     return jax.tree.map(lambda a: a.at[places].get(**options), points)
 
 
-def mean_shift(points: Points, centers: Points, k: Array, columns: Array) -> Clusters:
-    """Move all `centers` until they rest. X has so many `columns`."""
+def mean_shift(points: Points, centers: Points, k: Array, columns: Array, share: Array) -> Clusters:
+    """Move all `centers` until they rest, with a `share` of the radii. X has so many `columns`."""
 
     def step(last: _Shift) -> _Shift:
         before = last.clusters.centers
-        new = _step(points, before, k, columns)
+        new = _step(points, before, k, columns, share)
         return _Shift(new, last.steps + 1, jnp.any(new.centers.directions != before.directions))
 
     start = _Shift(unmoved(points, centers), ZERO, YES)
@@ -105,14 +105,14 @@ def unmoved(points: Points, centers: Points) -> Clusters:
     )
 
 
-def _step(points: Points, centers: Points, k: Array, columns: Array) -> Clusters:
+def _step(points: Points, centers: Points, k: Array, columns: Array, share: Array) -> Clusters:
     squared = _squared_distances(centers, points, k)
     itself = eye(len(squared), bool)
     apart = jnp.min(jnp.where(itself, jnp.inf, _squared_distances(centers, centers, k)), axis=1)
     closeness, nearest = lax.top_k(-squared, min(_NEIGHBOURS, len(points.lengths)))
     neighbours = points_at(points, jnp.where(closeness > -jnp.inf, nearest, -1))
     halfway = jnp.sqrt(jnp.minimum(apart, 4)) / 2
-    radius, white = jax.vmap(partial(_radius, k, columns))(
+    radius, white = jax.vmap(partial(_radius, k, columns, share))(
         jnp.sqrt(-closeness), halfway, neighbours
     )
 
@@ -140,7 +140,7 @@ def _squared_distances(centers: Points, points: Points, k: Array) -> Array:
 
 
 def _radius(
-    k: Array, columns: Array, distances: Array, limit: Array, neighbours: Points
+    k: Array, columns: Array, share: Array, distances: Array, limit: Array, neighbours: Points
 ) -> tuple[Array, Array]:
     """How far from a centre rows are of its material, and the variance of their white noise."""
     present, dtype = neighbours.lengths > 0, distances.dtype
@@ -161,7 +161,7 @@ def _radius(
     radius = jnp.clip(closest, variation, _REACH * variation)
     radius = jnp.minimum(radius + jnp.sqrt(white * k.astype(dtype)), limit)
     # The nearest row is always in, whatever the rounding.
-    return jnp.maximum(radius, closest) * 1.001 + 1e-6, white
+    return jnp.maximum(share * radius, closest) * 1.001 + 1e-6, white
 
 
 def _top_eigenvalue(matrix: Array) -> Array:

@@ -139,6 +139,20 @@ def test_gaps_and_masks():
     assert spectral_angle(result.basis[:, 2:], basis[:, 2:]) < 0.8
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_errors_of_filling_long_gaps_are_not_mixing(seed):
+    rng, columns = np.random.default_rng(seed), np.arange(M)
+    basis = 0.1 + np.exp(-(((columns / M - np.linspace(0.05, 0.95, FEW)[:, None]) / 0.17) ** 2))
+    X = noisy(rng, plant(rng, basis, N, 0.2)[0], 0.01)
+    two_sensors = np.where(rng.random((N, 1)) < 0.5, columns < 0.6 * M, columns >= 0.4 * M)
+    assert qimch.factorize(KEY, X, FEW, where=two_sensors).pure
+
+    runs = (columns - rng.integers(M, size=(N, 1))) % M >= M // 2
+    result = qimch.factorize(KEY, mixtures(seed, basis=basis)[0], FEW, where=runs)
+    assert not result.pure and spectral_angle(result.basis, basis) < 2
+
+
 @pytest.mark.slow
 def test_a_file_and_a_sparse_matrix(tmp_path, small_blocks):
     X, basis, _ = mixtures(0)

@@ -129,7 +129,7 @@ def _widen(
     forced = options.pure is False
 
     def if_mixed(anchored: Components) -> Components:
-        seen = _share_seen(detached(observed), overview.numbers) if observed.has_gaps else None
+        seen = _seen(detached(observed), overview.numbers) if observed.has_gaps else None
         mixed, noise = judge(*detached((overview, anchored.basis, k, transform, rank, seen)))
         mixed = fetched(mixed) | forced
         fit = partial(
@@ -141,9 +141,8 @@ def _widen(
 
 
 @stage(sweeps=0)
-def _share_seen(matrix: Matrix, rows: Array) -> Array:
-    seen = matrix.observe(rows)[1].astype(matrix.dtype)
-    return jnp.sum(seen, axis=1) / jnp.maximum(jnp.sum(jnp.max(seen, axis=0)), 1)
+def _seen(matrix: Matrix, rows: Array) -> Array:
+    return matrix.observe(rows)[1]
 
 
 def _complete(

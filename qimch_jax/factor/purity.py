@@ -13,6 +13,8 @@ from jax import Array
 
 from qimch_jax.factor.shift import leading
 from qimch_jax.linalg.nnls import nnls
+from qimch_jax.linalg.noise import evening_factors
+from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.products import arange, count, dot, finite, inner, nonzero, peak, squares
 from qimch_jax.linalg.reductions import sums, total
 from qimch_jax.linalg.sketch import OVERSAMPLING, Principal, noise_edge
@@ -24,7 +26,6 @@ from qimch_jax.runtime.staging import stage
 _EXCESS = 4.0
 _LEAST_OUTSIDE = 1 / 8  # of the rows are taken to be outside, so that a few cannot decide
 _RESOLVED = 1e-3  # a relative misfit that a fit of facets would not better
-_FAINTEST = 5.0  # in the logarithm of a length; shorter rows are not magnified further
 
 
 class Overview(NamedTuple):
@@ -54,18 +55,19 @@ def judge(
 ) -> tuple[Array, Noise]:
     """Whether the rows of `basis` are mixtures; and the noise.
 
-    So many of its `slots` are in use, and X has k directions. Each row of the overview has this
-    share of its entries `seen`, and the rest are filled.
+    So many of its `slots` are in use, and X has k directions. The overview's entries that were not
+    `seen` are filled.
     """
     unit, axes = 1 / peak(finite(overview.rows).ravel()), overview.principal.basis
     rows = finite(overview.rows) * unit
     coordinates = inner(rows, axes)
     inside = leading(coordinates, k)
     off, spare = rows - dot(inside, axes), coordinates - inside
-    evened = _even(squares(rows), squares(off))
-    # Filled entries show no noise, yet each one makes the row's coordinates less sure.
-    growth = evened if seen is None else evened / jnp.sqrt(nonzero(seen))
-    evened = evened if seen is None else evened * jnp.sqrt(seen)
+    evened = evening_factors(squares(rows), squares(off))
+    growth, leak = evened, jnp.ones((), rows.dtype)
+    if seen is not None:  # filled entries show no noise, yet they make a row's place less sure
+        share, leak = _cost_of_gaps(hide(evened > 0, seen.astype(rows.dtype)), axes, k)
+        growth, evened = evened / jnp.sqrt(nonzero(share)), evened * jnp.sqrt(share)
     inside, off, spare = inside * evened[:, None], off * growth[:, None], spare * growth[:, None]
 
     height, width = (a.astype(rows.dtype) for a in (count(evened > 0), overview.principal.columns))
@@ -77,12 +79,26 @@ def judge(
     rays = hide(arange(len(basis)) < slots, finite(transform.apply(basis) * unit))
     outside, bounds = misfit(leading(inner(rays, axes), k), inside)
     # Each weight that is held at zero leaves one direction of noise unfitted.
-    expected = white * jnp.maximum(bounds, _LEAST_OUTSIDE * height) + variation
+    expected = white * jnp.maximum(bounds, _LEAST_OUTSIDE * height) + leak * variation
     mixed = outside > _EXCESS * expected + _RESOLVED**2 * total(squares(inside))
 
-    columns = _even(squares((rows * evened[:, None]).T), by_column)
+    columns = evening_factors(squares((rows * evened[:, None]).T), by_column)
     deviation = jnp.sqrt(dot(by_column, columns**2) / free)
     return mixed & (overview.principal.columns > k), Noise(evened * unit, columns, deviation)
+
+
+def _cost_of_gaps(seen: Array, axes: Array, k: Array) -> tuple[Array, Array]:
+    """The share of its entries that each row has; and how much worse the gaps are than scattered.
+
+    That is a ratio of variances along the first k `axes`. A long run of gaps can hide one of them,
+    and the fill then turns the variation of materials into a large error within the span.
+    """
+    share = jnp.sum(seen, axis=1) / jnp.maximum(jnp.sum(jnp.max(seen, axis=0)), 1)
+    seen = jnp.pad(seen, ((0, 0), (0, axes.shape[1] - seen.shape[1])), constant_values=1)
+    used, ridge = hide(arange(len(axes)) < k, axes), jnp.zeros(len(axes), axes.dtype)
+    variance = jnp.sum(regress(seen, seen, used, ridge, k).variances, axis=1)
+    precision = jnp.minimum(k.astype(axes.dtype) / nonzero(variance), share)
+    return share, jnp.sum(share) / nonzero(jnp.sum(precision))
 
 
 def misfit(basis: Array, rows: Array) -> tuple[Array, Array]:
@@ -90,15 +106,3 @@ def misfit(basis: Array, rows: Array) -> tuple[Array, Array]:
     fit = nnls(basis, rows)
     zeros = hide(squares(rows) > 0, count((fit.weights <= 0) & (squares(basis) > 0)[None, :]))
     return sums(squares(fit.residuals), zeros.astype(rows.dtype))  # type: ignore[return-value]
-
-
-def _even(energies: Array, misfits: Array) -> Array:
-    """Factors that undo the power of its length by which a row's noise grows: ½ for counts."""
-    present = energies > 0
-    shares = present.astype(energies.dtype) / nonzero(count(present)).astype(energies.dtype)
-    sizes, noises = (jnp.log(nonzero(a)) / 2 for a in (energies, misfits + 1e-14 * energies))
-    sizes -= dot(shares, sizes)
-    slope, spread = sums(shares * sizes * noises, shares * sizes**2)
-    power = jnp.clip(slope / (spread + 1e-3), 0, 1)
-    sizes = jnp.maximum(sizes, jnp.max(jnp.where(present, sizes, 0)) - _FAINTEST)
-    return jnp.where(present, jnp.exp(-power * sizes), 0)

@@ -10,6 +10,8 @@ import qimch_jax as qimch
 from benchmarks.problems import K, M, N, noisy, plant, polygon, scaled, standard
 from qimch_jax import Status, plot
 from qimch_jax.datasets import spectral_angle
+from qimch_jax.factor.choice import _count, _off_the_origin
+from qimch_jax.factor.held_out import _errors, held_out_errors
 
 KEY = jax.random.key(0)
 
@@ -180,6 +182,43 @@ def test_uneven_noise_in_few_columns_gives_no_clear_wrong_count():
     assert right >= 10
 
 
+@pytest.mark.parametrize("kind", ["by column", "correlated", "counts"])
+@pytest.mark.slow
+def test_the_count_under_noise_that_is_not_white(kind):
+    for k in 2, 5, 9:
+        rng = np.random.default_rng(k)
+        X, noise = plant(rng, rng.random((k, M)) ** 2)[0], 0.01 * rng.normal(size=(N, M))
+        X = {
+            "by column": X + noise * rng.permutation(np.geomspace(0.1, 2, M)),
+            "correlated": X + noise + np.roll(noise, 1, axis=1),
+            "counts": rng.poisson(scaled(rng, 2000 * X, 1)),
+        }[kind]
+        assert qimch.choose_k(KEY, X.astype(np.float32)).k == k
+
+
+@pytest.mark.parametrize("shape", [(18, 200), (400, 12)], ids=["a hull of few rows", "shares"])
+def test_a_fixed_sum_does_not_make_noise_predictable(shape):
+    rng = np.random.default_rng(0)
+    X = noisy(rng, plant(rng, rng.random((3, shape[1])), shape[0])[0], 0.02)
+    words = rng.integers(2**32, size=max(shape), dtype=np.uint32)
+    X = X / X.sum(axis=1, keepdims=True) if len(X) > 18 else _off_the_origin(X, X.any(1), words)
+    assert jax.jit(lambda X: _count(held_out_errors(X, words, 32)))(X) == (3, True)
+
+
+def test_held_out_errors_are_those_of_one_regression_for_each_entry():
+    rng = np.random.default_rng(0)
+    fitted, held = rng.normal(size=(2, 50, 3)) @ rng.normal(size=(3, 7)) + rng.random((2, 50, 7))
+    values, axes = np.linalg.svd(fitted, full_matrices=False)[1:]
+    found = jax.jit(_errors)(fitted, held, values[:5] ** 2, axes[:5], 7)
+    for rank in range(6):
+        variances = np.where(np.arange(7) < rank, values**2, np.mean(values[rank:] ** 2))
+        model, error = axes.T * variances @ axes, 0
+        for j, rest in enumerate(~np.eye(7, dtype=bool)):
+            slopes = np.linalg.solve(model[rest][:, rest], model[rest, j])
+            error += np.sum((held[:, j] - held[:, rest] @ slopes) ** 2)
+        assert found[rank] == pytest.approx(error, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_rays_that_only_cover_noise_are_no_clear_count():
     rng = np.random.default_rng(0)
@@ -205,7 +244,9 @@ def test_count_of_tissues(real):
     assert [qimch.choose_k(jax.random.key(seed), X).k for seed in range(8)] == [5] * 8
 
 
-@pytest.mark.parametrize(("name", "k"), [("samson", 3), ("jasper", 4), ("rat_tissues", 3)])
+@pytest.mark.parametrize(
+    ("name", "k"), [("samson", 3), ("jasper", 4), ("rat_tissues", 3), ("hplc", 3)]
+)
 @pytest.mark.slow
 def test_the_count_on_real_data_does_not_move_with_max_k(real, name, k):
     counts = {int(qimch.choose_k(KEY, real(name)["X"], most).k) for most in (8, 20)}

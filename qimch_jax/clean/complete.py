@@ -49,7 +49,6 @@ class Evidence(NamedTuple):
 
     sample: Array  # the rows that were drawn uniformly, and then the suspects
     stands_for: Array  # how many rows of the matrix each of them represents
-    rank: Array  # past which only noise was left; 0 if the model ran out of directions
     converged: Array
 
 
@@ -104,7 +103,7 @@ def _complete(key: Array, matrix: Matrix, k: Array, slots: int) -> _Completion:
         coefficients=constant((matrix.local_rows, size), 0, matrix.dtype),
         determined=constant(matrix.local_rows, False, bool),
         basis=constant((size, matrix.shape[1]), 0, matrix.dtype),
-        evidence=Evidence(blanks(sample), constant(sample, 0, matrix.dtype), ZERO, YES),
+        evidence=Evidence(blanks(sample), constant(sample, 0, matrix.dtype), YES),
     )
     one_pass = partial(_pass, matrix, drawn, words["start"], k, slots)
     first = _Pass(blank, blanks(suspects), ZERO, YES)
@@ -185,8 +184,7 @@ def _judge(
     drawn = len(sample) - len(suspects)
     each = jnp.maximum(split.total(count(rows.counts > 0)).astype(dtype) / drawn, 1)
     stands_for = jnp.where(arange(len(sample)) < drawn, each, 1)
-    rank = jnp.where(model.rank < len(basis), model.rank, 0)
-    evidence = Evidence(sample, stands_for, rank, model.converged)
+    evidence = Evidence(sample, stands_for, model.converged)
     completion = _Completion(rows.coefficients, determined, basis, evidence)
     if not len(suspects):
         return _Pass(completion, suspects, number + 1, NO)

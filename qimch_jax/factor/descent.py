@@ -15,7 +15,9 @@ from qimch_jax.runtime.loops import ZERO, choose, iterate
 _MEMORY = 20  # steps that L-BFGS remembers
 _LONGEST, _SHORTEST = 0.5, 1e-4  # the most that a parameter moves, and the least share of a step
 _BACKTRACK, _ARMIJO = 0.3, 1e-4
-_SETTLED, _LEAST_STEPS = 1e-5, 5  # the expected gain at which to stop, once it can be estimated
+# The expected gain at which to stop, once it can be estimated. It is as small as float32 resolves,
+# because L-BFGS expects too little along a flat valley, and rounding would decide where it ends.
+_SETTLED, _LEAST_STEPS = 1e-7, 5
 
 
 class Descent(NamedTuple):

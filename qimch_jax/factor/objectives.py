@@ -74,6 +74,7 @@ class Frobenius(NamedTuple):
     unit: Array  # the root mean square length of a row
     first: Array  # the given basis, with rows of about unit length
     constraints: Constraints
+    misfit: Array | float = 0.0  # the loss of the given basis; a poor one has farther to go
 
     def start(self, weights: Array) -> tuple[Any, Any]:
         k = len(self.first)
@@ -84,7 +85,8 @@ class Frobenius(NamedTuple):
         # Widening the cone is one coordinate of `mixing`, but a narrow valley in the entries.
         mixing, entries = parameters
         mean = jnp.mean(self.first, axis=0, keepdims=True)
-        scale = 0.1 * jnp.sqrt(jnp.mean((self.first - mean) ** 2) + 1e-4 / self.first.shape[1])
+        spread = jnp.mean(squares(self.first - mean)) + 1e-4
+        scale = jnp.sqrt(jnp.maximum(spread / 100, self.misfit) / self.first.shape[1])
         moved = self.first + dot(mixing, self.first - mean) / len(mixing) ** 0.5 + scale * entries
         moved = jnp.where(~self.constraints.signed[None, :] & (moved < 0), 0, moved)
         return hide_columns(self.matrix.column_mask, hide(squares(self.first) > 0, moved))

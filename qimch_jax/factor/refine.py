@@ -24,8 +24,8 @@ from qimch_jax.factor.objectives import (
 )
 from qimch_jax.factor.signs import signed_columns
 from qimch_jax.factor.weighing import Mixing, find_weights
-from qimch_jax.factor.weights import check_loss, with_basis
-from qimch_jax.hull.solution import Status
+from qimch_jax.factor.weights import check_loss, check_unmarked, with_basis
+from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.inputs.checks import check_count, check_real
 from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.inputs.unpack import in_order_of
@@ -59,7 +59,7 @@ class _Refined(NamedTuple):
 @allow_transfers
 def refine(
     X: Any,
-    factorization: Factorization,
+    factorization: Factorization | Any,
     *,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     loss: str = "frobenius",
@@ -85,7 +85,9 @@ def refine(
 
     Args:
         X: the matrix that was factored. It must be in memory or on devices, not on disk.
-        factorization: the starting point, as returned by `factorize`.
+        factorization: the starting point, as returned by `factorize`; or your own basis, of shape
+            (k, m), for which the weights are first fitted. The anchors are then -1, and `outliers`
+            is None.
         optimizer: an optax optimiser for the basis. The default is Adam, with a learning rate that
             rises to 0.03 over a tenth of the steps, and then decays on a cosine schedule.
         loss: "frobenius" for `‖X − weights @ basis‖_F² / ‖X‖_F²`, or "kl" for the generalised
@@ -101,23 +103,29 @@ def refine(
         where: the mask that was given to `factorize`. The loss is taken over observed entries.
         missing: the value that marks an unobserved entry of X, as in `solve`.
         sum_to_one: whether each row's weights must sum to one. The start's weights are then fitted
-            again under that constraint, and B in the objective is the basis less its mean row.
+            again under that constraint, and B in the objective is the basis less its mean row. A
+            zero row of your own basis is a vertex at the origin, as in `weights`.
 
     Returns:
         A `Factorization` with the same `outliers` and, apart from any change that `known` makes,
         the same `anchors`. Its `residual` is the relative Frobenius error of all rows, whichever
         loss was used. If the basis has moved, it is no longer `pure`.
     """
-    if not isinstance(factorization, Factorization):
+    if isinstance(X, Factorization) or isinstance(factorization, Solution):
         raise TypeError(
-            f"factorization must be the result of factorize, got {type(factorization).__name__}; "
-            "the call is refine(X, factorization)."
+            "the call is refine(X, factorization), with the result of factorize or a basis, such "
+            f"as solution.take(X); got a {type(X).__name__} and a {type(factorization).__name__}."
         )
     check_loss(loss)
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
     optimizer = _default_optimizer(steps) if optimizer is None else check_optimizer(optimizer)
     matrix = matrix_of(as_source("X", X, where, missing)).on_device("refine")
-    matrix, basis = with_basis(matrix, in_order_of(X, "basis", factorization.basis))
+    own = not isinstance(factorization, Factorization)
+    given = factorization if own else factorization.basis
+    matrix, basis = with_basis(matrix, in_order_of(X, "basis", given))
+    if own:
+        check_unmarked(basis, missing)
+        factorization = _from_basis(matrix, basis)
     weights = jnp.asarray(factorization.weights, matrix.dtype)
     if weights.shape != (*matrix.layout[:-1], len(basis)):
         raise ValueError(
@@ -132,8 +140,9 @@ def refine(
             raise ValueError("loss='kl' needs known ≥ 0, but it has negative entries.")
         basis, weights, anchors, status = _begin_with(held, basis, weights, anchors, status)
     vertices = None
-    if sum_to_one:  # a zero row with an anchor is a vertex at the origin
-        vertices = (jnp.asarray(anchors) >= 0) | jnp.any(basis != 0, axis=1)
+    if sum_to_one:  # a zero row is a vertex at the origin, unless it is an empty slot
+        vertices = (jnp.asarray(anchors) >= 0) | jnp.any(basis != 0, axis=1) | own
+        vertices |= jnp.any(weights > 0, axis=range(weights.ndim - 1))
         weights = find_weights(matrix, Mixing(basis, vertices, True), residual=False).weights
 
     found = execute(
@@ -160,6 +169,12 @@ def refine(
     results |= {"basis": put_first(known, found.basis), "anchors": anchors}
     results["pure"] &= factorization.pure
     return dataclasses.replace(factorization, **results)
+
+
+def _from_basis(matrix: Matrix, basis: Array) -> Factorization:
+    fit = find_weights(matrix, Mixing(basis), residual=False)
+    anchors, status = jnp.full(len(basis), -1, jnp.int32), jnp.int32(Status.APPROXIMATE.value)
+    return Factorization(basis, fit.weights, anchors, fit.residual, status, pure=False)
 
 
 @stage()
@@ -241,12 +256,14 @@ def _refine(
     all_weights = given_weights * (lengths / unit)[None, :]
     weights = hide(matrix.mask, all_weights)
     problem: Loss = _LOSSES[loss](matrix, unit, first, constraints)
+    given_loss = problem.value(weights, first)
+    if isinstance(problem, Frobenius):
+        problem = problem._replace(misfit=given_loss)
 
     def basis_of(parameters: Any) -> Array:
         return jnp.concatenate([first[:held], problem.basis(parameters)[held:]])
 
     parameters, state = problem.start(weights)
-    given_loss = problem.value(weights, first)
     # The divergence is infinite wherever the given product is zero and X is not.
     noise = given_loss
     if volume:

@@ -78,7 +78,7 @@ def weights(
     X, where, single = _with_rows(X, where)
     matrix = matrix_of(as_source("X", X, where, missing, progress))
     matrix, basis = with_basis(matrix, basis)
-    _check_unmarked(basis, missing)
+    check_unmarked(basis, missing)
     if counts and not is_traced(basis):
         refuse_negative("basis", np.asarray(basis) < 0)
     mixing = Mixing(basis, None, bool(sum_to_one), counts, most)
@@ -135,7 +135,7 @@ def with_basis(matrix: Matrix, basis: Any) -> tuple[Matrix, Array]:
     return matrix, basis
 
 
-def _check_unmarked(basis: Array, missing: Any) -> None:
+def check_unmarked(basis: Array, missing: Any) -> None:
     """Rows of X that are passed as the basis bring its markers along."""
     rows = np.flatnonzero(marked_rows(basis, missing))
     if len(rows):

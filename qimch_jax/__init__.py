@@ -14,6 +14,7 @@ from qimch_jax.factor.factorize import Factorization, factorize
 from qimch_jax.factor.refine import refine
 from qimch_jax.factor.weights import weights
 from qimch_jax.hull.methods import DCA, Paper, Sampled, Sketched, Verified
+from qimch_jax.hull.order import match
 from qimch_jax.hull.published.theory import theorem_sizes
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.solve import solve
@@ -36,6 +37,7 @@ __all__ = [
     "choose_k",
     "datasets",
     "factorize",
+    "match",
     "models",
     "refine",
     "sampling",

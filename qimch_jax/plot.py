@@ -147,7 +147,7 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
     Args:
         X: the data, of shape (n, m) or (..., m). At most 20,000 evenly spaced rows are drawn. A
             dense row with NaN or masked entries is placed by its other entries.
-        basis: the components, of shape (k, m), such as `X[anchors]` or a factorisation's basis.
+        basis: the components, of shape (k, m), such as `solution.take(X)` or `result.basis`.
         labels: a name for each of the k components. By default they are numbered.
         ax: the matplotlib axes to draw on. By default a new figure is made.
     """

@@ -129,7 +129,7 @@ def _are_present(known: Array, anchors: Array, sample: Array) -> Array:
 
 
 @stage()
-def count_held(problem: Beside) -> Array:
+def count_present(problem: Beside) -> Array:
     """How many of the k components X holds, at most."""
     return jnp.maximum(problem.wanted + count(problem.present), 1)
 

@@ -15,7 +15,7 @@ from qimch_jax.factor.background import (
     find_background,
     subtract_background,
 )
-from qimch_jax.factor.beside import count_held, make_room, pose_beside, search_beside
+from qimch_jax.factor.beside import count_present, make_room, pose_beside, search_beside
 from qimch_jax.factor.facets import Components, fit_facets
 from qimch_jax.factor.known import in_use, put_first
 from qimch_jax.factor.purity import Overview, judge
@@ -23,7 +23,7 @@ from qimch_jax.factor.signs import clip_to_data
 from qimch_jax.factor.weights import check_loss
 from qimch_jax.hull.methods import Tuned
 from qimch_jax.hull.observed import is_inexact
-from qimch_jax.hull.solution import Solution
+from qimch_jax.hull.solution import Solution, take_rows
 from qimch_jax.hull.task import Task, crop_solution, restate, run_task
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import Matrix
@@ -78,25 +78,25 @@ def find_components(
     anchors, background = solution.anchors, None
 
     def improve(
-        anchors: Array, held: Array, exchanges: Any, average: bool
+        anchors: Array, rank: Array, exchanges: Any, average: bool
     ) -> tuple[Array, Array, Overview]:
-        arguments = task.key, X, table, anchors, held, transform, solution.status, exchanges
+        arguments = task.key, X, table, anchors, rank, transform, solution.status, exchanges
         static = {"tolerance": task.tolerance, "insists": average and options.pure is False}
         return drive(find_basis, *arguments, average=average, **static)
 
     tuned = isinstance(task.method, Tuned) and not rows_only  # the others stay as published
-    averages, held = average and not rows_only, count
+    averages, rank = average and not rows_only, count
     exchanges: Any = np.bool_(tuned)
     if known is not None:
-        anchors = improve(anchors, held, exchanges, False)[1] if tuned else anchors
+        anchors = improve(anchors, rank, exchanges, False)[1] if tuned else anchors
         found = task.key, X, Y, table, anchors, known, count, transform
-        anchors, background, held = drive(_complete, *found)
+        anchors, background, rank = drive(_complete, *found)
         # Another exchange would bring back a row of each known component that X holds.
-        exchanges &= fetched(held) == k - len(known)
+        exchanges &= fetched(rank) == k - len(known)
     if tuned or averages:
-        basis, anchors, overview = improve(anchors, held, exchanges, averages)
+        basis, anchors, overview = improve(anchors, rank, exchanges, averages)
     else:
-        basis = execute(_take, Y if Y is not None else task.whole if rows_only else X, anchors)
+        basis = take_rows(Y if Y is not None else task.whole if rows_only else X, anchors)
     basis = vertices = put_first(known, basis)  # the subtraction only widens their cone
     if background is not None and averages:
         basis = subtract_background(basis, background, transform)
@@ -106,9 +106,9 @@ def find_components(
         solution = restate(task, solution, vertices, in_use(anchors, known), transform)
     if not options.pure:
         anchored = Components(basis, anchors, YES)
-        given = overview, transform, count, held, solution.status, anchored
-        supplied = 0 if known is None else len(known)
-        basis, anchors, pure = drive(_widen, task.observed, *given, held=supplied, options=options)
+        given = overview, transform, count, rank, solution.status, anchored
+        held = 0 if known is None else len(known)
+        basis, anchors, pure = drive(_widen, task.observed, *given, held=held, options=options)
     if Y is None:
         basis = put_first(known, drive(clip_to_data, task.observed, anchors, pure, basis))
     return dataclasses.replace(solution, anchors=anchors), basis, pure, passes
@@ -164,11 +164,7 @@ def _complete(
     if Y is not None:
         return kept, None, k
     table = table or Table(moved.project(frame), X.split)
-    return *agree(find_background(table, problem, (sample, anchors), kept)), count_held(problem)
-
-
-def _take(matrix: Matrix, rows: Array) -> Array:
-    return matrix.take(rows)
+    return *agree(find_background(table, problem, (sample, anchors), kept)), count_present(problem)
 
 
 @stage()

@@ -15,12 +15,11 @@ from qimch_jax.factor.known import as_known, flag_nonfinite, in_columns_of, in_u
 from qimch_jax.factor.weighing import Mixing, Weighing, find_weights
 from qimch_jax.factor.weights import refuse_negative
 from qimch_jax.hull.methods import Method
+from qimch_jax.hull.order import as_start, follow_start
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, make_task
 from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.linalg.products import arange
-from qimch_jax.matrix.padded import Padded
-from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.loops import ZERO, is_traced
 from qimch_jax.runtime.records import describe, record
 from qimch_jax.runtime.staging import stage
@@ -83,6 +82,7 @@ def factorize(
     progress: bool = False,
     pure: bool | None = None,
     loss: str = "frobenius",
+    start: Any = None,
 ) -> Factorization:
     """Factor X into a basis of k components and non-negative weights.
 
@@ -121,6 +121,8 @@ def factorize(
             directions above its noise, or too few rows, or if the fit fails.
         loss: "frobenius", or "kl" for counts, which needs X ≥ 0. The weights then minimise the
             generalised Kullback–Leibler divergence, and so does a basis that is not `pure`.
+        start: a basis of shape (k, m) from an earlier call, whose order the components then take,
+            as in `solve`. The `known` ones stay first.
 
     Returns:
         A `Factorization` with the basis, the weights, the anchors and measures of the fit.
@@ -130,20 +132,22 @@ def factorize(
     options = as_options(average, pure, loss, rows_only=Y is not None)
     search = method, where, missing, sum_to_one, progress, robust
     task = make_task(key, X, Y, k, *search, supplied=supplied, unchanged=True)
-    return factor_task(task, int(k), known, options)[0]
+    return factor_task(task, int(k), known, options, as_start(start, int(k), X, task))[0]
 
 
 def factor_task(
-    task: Task, k: int, known: Array | None, options: Options
+    task: Task, k: int, known: Array | None, options: Options, start: Array | None = None
 ) -> tuple[Factorization, Array]:
     """`factorize`, for checked arguments; and the passes that its search made."""
-    matrix, pool, missing = task.observed, matrix_of(task.X), task.missing
-    source = view_of(pool).source
-    origins = source.origins if isinstance(source, Padded) else None
-    held = None if known is None else in_columns_of(pool, known, task.layout[-1], missing, origins)
+    matrix, missing, origins = task.observed, task.missing, task.origins
+    searched, width = matrix_of(task.X), task.layout[-1]
+    held = None if known is None else in_columns_of(searched, known, width, missing, origins)
 
     solution, basis, pure, passes = find_components(task, k, held, options)
     basis = basis.astype(matrix.dtype)
+    if start is not None:
+        supplied = 0 if held is None else len(held)
+        solution, basis = follow_start(task, solution, basis, start, supplied)
     used = in_use(solution.anchors, held) if task.convex else None
     fit = find_weights(matrix, Mixing(basis, used, task.convex, options.counts), residual=True)
     shape = task.layout, k, task.Y is None

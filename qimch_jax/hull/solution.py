@@ -1,16 +1,20 @@
 """What `solve` returns."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qimch_jax.matrix.base import Matrix, hide, hide_columns
+from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import describe, record, show
+from qimch_jax.runtime.transfers import allow_transfers
+from qimch_jax.sampling.index import as_source, matrix_of
 
 
 class Status(enum.IntEnum):
@@ -56,12 +60,13 @@ class Solution:
     """The result of `solve`: the anchors, and how well they fit the data.
 
     Attributes:
-        anchors: int32[k], the anchors' row numbers in Y, in decreasing order of votes. If fewer
-            than k are needed, the remaining entries are -1. Remove these before indexing Y.
+        anchors: int32[k], the anchors' row numbers in Y, in decreasing order of votes or in that
+            of `start`. If fewer than k are needed, the other entries are -1. `Y[anchors]` would
+            read those as the last row, so use `take`.
         votes: float[k], the fraction of the search's random projections in which each anchor was
             the extreme row. Votes rank the anchors, but do not measure confidence.
         residual: an estimate of the relative error, the minimum over F ≥ 0 of
-            `‖X − F @ Y[anchors]‖_F / ‖X‖_F`. It is NaN if the status is `NONFINITE`.
+            `‖X − F @ take(Y)‖_F / ‖X‖_F`. It is NaN if the status is `NONFINITE`.
         status: an int32 scalar that compares equal to a member of `Status`.
     """
 
@@ -72,6 +77,42 @@ class Solution:
 
     def __repr__(self) -> str:
         return describe(self, status=show_status(self.status))
+
+    @allow_transfers
+    def take(self, Y: Any) -> Array:
+        """Return the anchors' rows, of shape (k, m), with zeros for empty slots.
+
+        The result is differentiable with respect to Y. It has Y's own columns and no labels, so
+        first put those of a labelled library in X's order. Entries that a container marks as
+        missing are NaN, or zero if it marks their whole column.
+
+        Args:
+            Y: the matrix from which the anchors were chosen, in any form that `solve` takes. That
+                is X if `solve` was given None.
+        """
+        if np.ndim(self.anchors) != 1:
+            raise ValueError(
+                f"take needs one solution, got anchors of shape {np.shape(self.anchors)}; for a "
+                "batch, use jax.vmap(Solution.take)(solutions, Y)."
+            )
+        matrix = matrix_of(as_source("Y", Y))
+        if not is_traced(self.anchors) and np.max(np.asarray(self.anchors)) >= matrix.shape[0]:
+            raise ValueError(
+                f"Y has {matrix.shape[0]} rows, but the anchors are {show(self.anchors)}; pass the "
+                "matrix from which they were chosen."
+            )
+        return take_rows(matrix, self.anchors)
+
+
+def take_rows(matrix: Matrix, rows: Array) -> Array:
+    """Zero for row -1, and NaN in gaps and past the last row."""
+    return execute(_take_rows, matrix, rows, height=matrix.shape[0])
+
+
+def _take_rows(matrix: Matrix, rows: Array, height: int) -> Array:
+    values, seen = matrix.observe(rows) if matrix.has_gaps else (matrix.take(rows), True)
+    marked = jnp.where(seen & (rows < height)[:, None], values, jnp.nan)
+    return hide(rows >= 0, hide_columns(matrix.column_mask, marked))
 
 
 class Outcome(NamedTuple):

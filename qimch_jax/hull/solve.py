@@ -5,9 +5,11 @@ from typing import Any
 from jax import Array
 
 from qimch_jax.hull.methods import Method
-from qimch_jax.hull.solution import Solution
+from qimch_jax.hull.order import as_start, follow_start
+from qimch_jax.hull.solution import Solution, take_rows
 from qimch_jax.hull.task import crop_solution, make_task, run_task
 from qimch_jax.runtime.transfers import allow_transfers
+from qimch_jax.sampling.index import matrix_of
 
 
 @allow_transfers
@@ -23,10 +25,11 @@ def solve(
     robust: bool = False,
     sum_to_one: bool = False,
     progress: bool = False,
+    start: Any = None,
 ) -> Solution:
     """Find at most k rows of Y, the anchors, whose cone contains every row of X.
 
-    That is, `X ≈ F @ Y[anchors]` with F ≥ 0. With Y = X this is separable NMF. The function works
+    That is, `X ≈ F @ solution.take(Y)` with F ≥ 0. With Y = X this is separable NMF. It works
     under `jit`, `vmap` and `scan`, with `k` and `method` static. No gradient flows into the search.
 
     Args:
@@ -58,6 +61,10 @@ def solve(
             data point like any other.
         progress: whether to show a progress bar while a matrix streams from host memory or from
             disk. It needs the `progress` extra.
+        start: a basis of shape (k, m) from an earlier call, such as `solution.take(X)`. Slot j of
+            the result then holds the anchor that `match` pairs with row j, so an empty slot may
+            stand anywhere. With `sum_to_one`, the pairing is by distance. A start sets only the
+            order, and so a poor one costs no accuracy.
 
     Returns:
         A `Solution` with the anchors, their votes, the relative residual and a `Status`. The
@@ -69,4 +76,9 @@ def solve(
             that was not declared missing. Under `jit`, the latter gives `Status.NONFINITE` instead.
     """
     task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
-    return crop_solution(run_task(task).solution, task.k)
+    start = as_start(start, task.k, X, task)
+    solution = crop_solution(run_task(task).solution, task.k)
+    if start is None:
+        return solution
+    basis = take_rows(matrix_of(task.X if task.Y is None else task.Y), solution.anchors)
+    return follow_start(task, solution, basis, start)[0]

@@ -26,7 +26,7 @@ from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.changes import Imputation
 from qimch_jax.matrix.execute import drive, execute
-from qimch_jax.matrix.padded import pad, store_if_small
+from qimch_jax.matrix.padded import Padded, pad, store_if_small
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import mask_columns, transformed, view_of
@@ -75,6 +75,12 @@ class Task(NamedTuple):
     @property
     def tolerance(self) -> float:
         return getattr(self.method, "tolerance", None) or default_tolerance(self.X.dtype)
+
+    @property
+    def origins(self) -> Array | None:
+        """If X is padded, the number that each of its columns has in the caller's."""
+        source = view_of(matrix_of(self.X)).source
+        return source.origins if isinstance(source, Padded) else None
 
 
 class _Refill(NamedTuple):

@@ -59,16 +59,17 @@ def _caster(one_step: Callable[[T], Any], state: T) -> Callable[[T], T]:
     manual = jax.sharding.get_abstract_mesh().manual_axes
     if not manual or in_lockstep():  # our own shard_map does not track variation
         return lambda state: state
-    axes = _varying(map(jax.typeof, jax.tree.leaves(state)))
+    axes = varying_axes(map(jax.typeof, jax.tree.leaves(state)))
     if len(axes) < len(manual):
-        axes |= _varying(jax.make_jaxpr(one_step)(state).out_avals)
+        axes |= varying_axes(jax.make_jaxpr(one_step)(state).out_avals)
 
     def cast(leaf: Array) -> Array:
-        missing = tuple(sorted(axes - _varying([jax.typeof(leaf)])))
+        missing = tuple(sorted(axes - varying_axes([jax.typeof(leaf)])))
         return lax.pcast(leaf, missing, to="varying")
 
     return lambda state: jax.tree.map(cast, state)
 
 
-def _varying(types: Any) -> frozenset[str]:
+def varying_axes(types: Any) -> frozenset[str]:
+    """The axes of a caller's `shard_map` over which any of these types varies."""
     return frozenset().union(*(kind.manual_axis_type.varying for kind in types))

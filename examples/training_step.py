@@ -1,7 +1,7 @@
-"""Use `solve` and `weights` inside a jitted optax step, to learn a sensor's dark current.
+"""Unmix each minibatch inside a jitted optax step, and train a linear head on the weights.
 
-The sensor adds an unknown offset to every pixel, so the scene is a cone only without it.
-The anchors are found anew in each step; gradients flow through their rows and through the weights.
+The sensor adds an unknown dark current to every pixel, which is learnt too. The anchors are found
+anew in each step. `start=` keeps each material in its slot, without which the head could not learn.
 """
 
 import jax
@@ -10,32 +10,42 @@ import optax
 
 import qimch_jax as qimch
 
-K = 4
-data_key, shade_key, offset_key, key = jax.random.split(jax.random.key(0), 4)
-scene = qimch.datasets.dirichlet(data_key, 500, 20, K).X
-shade = jax.random.uniform(shade_key, (500, 1), minval=0.3)
-measured = shade * scene + 0.1 * jax.random.normal(offset_key, (1, 20))
-optimizer = optax.adam(optax.cosine_decay_schedule(0.01, 200))
+K, BANDS, BATCH, STEPS = 4, 20, 512, 400
+spectra_key, dark_key, key = jax.random.split(jax.random.key(0), 3)
+spectra = jax.random.uniform(spectra_key, (K, BANDS))
+spectra /= jnp.linalg.norm(spectra, axis=1, keepdims=True)
+dark, moisture = 0.02 * jax.random.normal(dark_key, (1, BANDS)), jnp.array([0.9, 0.1, 0.5, 0.0])
+optimizer = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
 
 
-def loss(offset: jax.Array, key: jax.Array) -> jax.Array:
-    X = measured - offset
-    basis = X[qimch.solve(key, X, None, K).anchors]
-    return jnp.mean((X - qimch.weights(X, basis) @ basis) ** 2)
+def minibatch(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Pixels of uneven brightness, some of them nearly pure, and the water in each."""
+    amounts = jax.random.uniform(key, (BATCH, K)) ** 6
+    return amounts @ spectra + dark, amounts @ moisture
+
+
+def loss(parameters: dict, basis: jax.Array, key: jax.Array) -> tuple[jax.Array, tuple]:
+    data_key, search_key = jax.random.split(key)
+    pixels, water = minibatch(data_key)
+    X = pixels - 0.1 * parameters["dark"]
+    basis = qimch.solve(search_key, X, None, K, start=basis).take(X)
+    basis /= optax.safe_norm(basis, 1e-6, axis=1, keepdims=True)  # so that weights keep their unit
+    weights = qimch.weights(X, basis)
+    error = jnp.mean((weights @ parameters["head"] - water) ** 2)
+    return error + jnp.sum((X - weights @ basis) ** 2) / BATCH, (basis, error)
 
 
 @jax.jit
-def step(offset: jax.Array, state: optax.OptState, key: jax.Array) -> tuple:
-    value, gradient = jax.value_and_grad(loss)(offset, key)
+def step(parameters: dict, state: optax.OptState, basis: jax.Array, key: jax.Array) -> tuple:
+    gradient, (basis, error) = jax.grad(loss, has_aux=True)(parameters, basis, key)
     updates, state = optimizer.update(gradient, state)
-    return optax.apply_updates(offset, updates), state, value
+    return optax.apply_updates(parameters, updates), state, basis, error
 
 
-offset = jnp.zeros((1, 20))
-state, values = optimizer.init(offset), []
-for step_key in jax.random.split(key, 200):
-    offset, state, value = step(offset, state, step_key)
-    values.append(value)
-print(
-    f"loss {values[0]:.1e} -> {values[-1]:.1e}, lower by a factor of {values[0] / values[-1]:.0f}"
-)
+parameters = {"dark": jnp.zeros((1, BANDS)), "head": jnp.zeros(K)}
+state, basis, errors = optimizer.init(parameters), jnp.zeros((K, BANDS)), []
+for step_key in jax.random.split(key, STEPS):
+    parameters, state, basis, error = step(parameters, state, basis, step_key)
+    errors.append(error)
+print(f"the head's squared error: {errors[0]:.1e} -> {sum(errors[-20:]) / 20:.1e}")
+print(f"the basis is {qimch.datasets.spectral_angle(basis, spectra):.1f}° from the true spectra")

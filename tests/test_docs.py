@@ -26,7 +26,7 @@ EXAMPLES = {
     "recommendation.py": r"anchor users +0\.[1-9]",
     "reuters_topics.py": r"(?m)^\[\w+\] .*\bpope\b",
     "svm_coreset.py": r"150 anchors +0\.[89]",
-    "training_step.py": r"lower by a factor of \d{3}",
+    "training_step.py": r"e-0[12] -> \d\.\de-0[5-9]",
 }
 
 

@@ -25,7 +25,7 @@ docs: $(VENV)/.docs
 	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build --strict
 
 benchmarks: $(VENV)/.bench
-	for name in start speed weights certificates noise missing large waits paper scenes faults fields models ablations; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in start speed weights certificates noise missing large waits paper scenes faults fields mixed models ablations; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

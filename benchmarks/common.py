@@ -1,21 +1,19 @@
-"""Timing, data and reports for all benchmarks."""
+"""Data and reports for all benchmarks."""
 
 import argparse
 import json
 import os
-import platform
-import time
-from collections.abc import Callable, Iterator
-from importlib.metadata import version
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-Row = dict[str, Any]
+from qimch_jax.benchmark.timing import Row, machine, markdown, use_device
+
 # Each scene, and the array that holds its reference spectra.
 SCENES = {"samson": "endmembers", "jasper": "endmembers", "hysu_large": "endmembers_field"}
+MIXTURES = "amino", "hplc", "multiex", "flow_proteins6", "breast560", "grain_size"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -23,14 +21,6 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     result.add_argument("--device", help="cpu, gpu or tpu; by default JAX's choice")
     result.add_argument("--output", type=Path, default=Path("output"), help="for JSON and plots")
     return result
-
-
-def use_device(kind: str) -> None:
-    """Make `kind` JAX's default backend, or exit."""
-    # JAX raises for any named platform that is absent, so it is left to find CUDA or ROCm itself.
-    jax.config.update("jax_platforms", "" if kind == "gpu" else kind)
-    if kind == "gpu" and jax.default_backend() != "gpu":
-        raise SystemExit("--device gpu: JAX finds no GPU; install jax[cuda13] or a ROCm build.")
 
 
 class Report:
@@ -41,47 +31,16 @@ class Report:
             use_device(args.device)
         args.output.mkdir(parents=True, exist_ok=True)
         self.path = args.output / name
-        machine = {"device": jax.devices()[0].device_kind, "cores": os.cpu_count()}
-        machine |= {"python": platform.python_version()}
-        machine |= {package: version(package) for package in ("jax", "numpy", "scipy")}
-        self.content: dict[str, Any] = {"machine": machine}
-        print(machine)
+        self.content: dict[str, Any] = {"machine": machine()}
+        print(self.content["machine"])
 
     def table(self, title: str, rows: list[Row]) -> None:
         self.content[title] = rows
         self.path.with_suffix(".json").write_text(json.dumps(self.content, indent=1, default=float))
-        columns = list(dict.fromkeys(name for row in rows for name in row))
-        lines = [columns, ["---"] * len(columns)]
-        lines += [[_cell(row.get(name, "")) for name in columns] for row in rows]
-        print(f"\n{title}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines), flush=True)
+        print(f"\n{title}\n\n{markdown(rows)}", flush=True)
 
     def save(self, figure: Any, suffix: str = "") -> None:
         figure.savefig(f"{self.path}{suffix}.png", dpi=90)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    return f"{float(value):,.0f}" if abs(value) >= 1000 else f"{float(value):.3g}"
-
-
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
-
-
-def race(runners: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """Each runner's median warm time. They take turns, so that a noisy spell hits them all."""
-    times: dict[str, list[float]] = {name: [] for name in runners}
-    for _ in range(repeats + 1):
-        for name, runner in runners.items():
-            time.sleep(0.15)  # for the threads of BLAS to stop spinning
-            seconds = timed(runner)[0]
-            if seconds < 0.05:  # short enough to feel the cores waking up
-                seconds = timed(runner)[0]
-            times[name].append(seconds)
-    return {name: float(np.median(seconds[1:])) for name, seconds in times.items()}
 
 
 def planted_blocks(

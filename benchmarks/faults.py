@@ -10,8 +10,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import qimch_jax as qimch
-from benchmarks.common import SCENES, Report, Row, load, parser, planted, race
+from benchmarks.common import SCENES, Report, load, parser, planted
 from benchmarks.scenes import METHODS
+from qimch_jax.benchmark.timing import Row, race
 from qimch_jax.datasets import spectral_angle
 
 FAULTS = (

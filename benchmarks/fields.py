@@ -5,8 +5,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment, nnls
 
 import qimch_jax as qimch
-from benchmarks.common import SCENES, Report, Row, load, parser
+from benchmarks.common import MIXTURES, SCENES, Report, load, parser
 from benchmarks.scenes import METHODS
+from qimch_jax.benchmark.timing import Row
 from qimch_jax.datasets import spectral_angle
 
 SPECTRA, TISSUES = ("piano", "urban_pure"), ("rat_tissues", "multi_tissue")
@@ -41,12 +42,8 @@ def compare(name: str, transposed: bool = False) -> Row:
 
 def counts(name: str) -> Row:
     data = load(name)
-    k = (
-        data["proportions"].shape[1]
-        if name in TISSUES
-        else len(data[SCENES.get(name, "endmembers")])
-    )
-    row: Row = {"data": name, "reference": k}
+    truth = data["proportions"].T if name in TISSUES else data[SCENES.get(name, "endmembers")]
+    row: Row = {"data": name, "reference": int(data.get("k", len(truth)))}
     for most in (8, 20, 40):
         chosen = [qimch.choose_k(jax.random.key(seed), data["X"], most).k for seed in range(5)]
         row[f"max_k={most}"] = np.median(chosen)
@@ -76,7 +73,9 @@ def main() -> None:
     report = Report("fields", parser(__doc__).parse_args())
     rows = [compare(name) for name in (*SPECTRA, *TISSUES)]
     report.table("Other fields", [*rows, compare("rat_tissues", transposed=True)])
-    report.table("The choice of k", [counts(name) for name in (*SCENES, *SPECTRA, *TISSUES)])
+    report.table(
+        "The choice of k", [counts(name) for name in (*SCENES, *SPECTRA, *TISSUES, *MIXTURES)]
+    )
     rows = [mixtures(m, purest) for purest in (0.8, 1) for m in (40, 4000)]
     for name, reference in SCENES.items():
         rows.append(refined(name, load(name)["X"].astype(np.float32), load(name)[reference]))

@@ -16,8 +16,9 @@ import numpy as np
 import scipy.sparse
 
 import qimch_jax as qimch
-from benchmarks.common import Report, Row, parser, planted, planted_blocks, race, recovery, timed
+from benchmarks.common import Report, parser, planted, planted_blocks, recovery
 from benchmarks.peers import spa
+from qimch_jax.benchmark.timing import Row, race, timed
 
 
 def anonymous_peak(function: Callable[[], Any]) -> tuple[float, float, Any]:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import qimch_jax as qimch
-from benchmarks.common import SCENES, Report, Row, load, parser, planted, race, recovery
+from benchmarks.common import SCENES, Report, load, parser, planted, recovery
+from qimch_jax.benchmark.timing import Row, race
 from qimch_jax.datasets import spectral_angle
 
 KEY, K = jax.random.key(0), 10

@@ -15,9 +15,10 @@ from sklearn.cluster import KMeans, SpectralClustering
 from sklearn.decomposition import NMF, LatentDirichletAllocation
 from sklearn.mixture import GaussianMixture
 
-from benchmarks.common import Report, Row, load, parser, timed
+from benchmarks.common import Report, load, parser
 from benchmarks.problems import coherence, matched
 from qimch_jax import models
+from qimch_jax.benchmark.timing import Row, timed
 
 KEYS = [jax.random.key(seed) for seed in range(5)]
 

@@ -10,7 +10,8 @@ from tqdm import tqdm
 
 import qimch_jax as qimch
 from benchmarks import theorems
-from benchmarks.common import Report, Row, parser
+from benchmarks.common import Report, parser
+from qimch_jax.benchmark.timing import Row
 from qimch_jax.datasets import paper, recovery_rate
 
 K = 10

@@ -13,8 +13,9 @@ from sklearn.decomposition import NMF
 
 import qimch_jax as qimch
 from benchmarks import peers
-from benchmarks.common import SCENES, Report, Row, load, parser, timed
+from benchmarks.common import SCENES, Report, load, parser
 from benchmarks.problems import thinned
+from qimch_jax.benchmark.timing import Row, timed
 from qimch_jax.datasets import recovery_rate, spectral_angle
 
 

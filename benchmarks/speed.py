@@ -12,14 +12,16 @@ from scipy.optimize import nnls
 from tqdm import tqdm
 
 import qimch_jax as qimch
-from benchmarks.common import Report, Row, parser, planted, race, recovery, timed
-from benchmarks.peers import compressed_spa, spa, spa_jax, vca
+from benchmarks.common import Report, parser, planted, recovery
+from benchmarks.peers import spa, vca
 from benchmarks.problems import residual
 from benchmarks.weights import embeddings
+from qimch_jax.benchmark.problems import NOISE
+from qimch_jax.benchmark.rivals import compressed_spa, spa_jax
+from qimch_jax.benchmark.timing import Row, race, timed
 
 SHAPES = ["1000000x200x10", "100000x2000x20", "20000x20000x20"]
 SCALING = ["500x500x10", "10000x200x10", "100000x200x10", "100000x2000x10", "100000x200x100"]
-NOISE = 10 ** (-30 / 20)
 SUBSAMPLE = 3072  # as many rows as "sampled" reads
 LOOPED_ROWS = 20_000
 COLD = """

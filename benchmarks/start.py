@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 import qimch_jax as qimch
-from benchmarks import peers
-from benchmarks.common import Report, Row, load, parser, planted, race, recovery, timed
+from benchmarks.common import Report, load, parser, planted, recovery
+from qimch_jax.benchmark import rivals
+from qimch_jax.benchmark.timing import Row, race, timed
 
 KEY = np.array([0, 0], np.uint32)  # raw, so that the device can still be chosen
 BATCH, ROWS, COLUMNS, K = 256, 500, 50, 5
@@ -43,7 +44,7 @@ def batches() -> list[Row]:
     clean = weights @ rng.random((BATCH, K, COLUMNS))
     keys = jax.random.split(KEY, BATCH)
     ours = jax.jit(jax.vmap(lambda key, X: qimch.solve(key, X, None, K).anchors))
-    spa = jax.jit(jax.vmap(partial(peers.spa_jax, k=K)))
+    spa = jax.jit(jax.vmap(partial(rivals.spa_jax, k=K)))
     rows = []
     for noise in (0, 0.01):
         X = jax.device_put((clean + noise * rng.normal(size=clean.shape)).astype(np.float32))

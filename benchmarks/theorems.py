@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 import qimch_jax as qimch
-from benchmarks.common import Row, planted
+from benchmarks.common import planted
+from qimch_jax.benchmark.timing import Row
 from qimch_jax.datasets import paper, recovery_rate
 from qimch_jax.hull.published.paper import project
 from qimch_jax.matrix.reader import Reader

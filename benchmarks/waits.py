@@ -17,8 +17,9 @@ from jax import lax
 from tqdm import tqdm
 
 import qimch_jax as qimch
-from benchmarks.common import Report, Row, parser, planted, recovery
+from benchmarks.common import Report, parser, planted, recovery
 from benchmarks.problems import plant, polygon
+from qimch_jax.benchmark.timing import Row
 from qimch_jax.runtime import backend
 
 COLUMNS, NOISE = 40, 10 ** (-30 / 20)
@@ -86,12 +87,13 @@ def problems(n: int) -> Iterator[tuple[str, Row]]:
     yield "30 dB, a tenth missing", count(X, None, labels, missing=np.nan)
     X, labels = planted(n, 100, 50, noise=NOISE)
     yield "30 dB, k = 50, 100 columns", count(X, None, labels)
-    for sides in (9, 20):
+    # The accelerator tuning fits all rows again for each ray, which takes a CPU long.
+    for sides, rows in (9, n), (20, min(n, 2000)):
         rng = np.random.default_rng(0)
-        X, anchors = plant(rng, polygon(rng, sides), n, 0.3)
-        labels = np.full(n, -1)
+        X, anchors = plant(rng, polygon(rng, sides), rows, 0.3)
+        labels = np.full(rows, -1)
         labels[anchors] = np.arange(sides)
-        yield f"{sides} rays in three dimensions", count(X.astype(np.float32), None, labels)
+        yield f"{sides} rays in three dimensions, {rows:,} rows", count(X, None, labels)
 
 
 def main() -> None:

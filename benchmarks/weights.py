@@ -9,7 +9,8 @@ from scipy.special import kl_div
 from sklearn.decomposition import non_negative_factorization
 
 import qimch_jax as qimch
-from benchmarks.common import Report, Row, load, parser, race
+from benchmarks.common import Report, load, parser
+from qimch_jax.benchmark.timing import Row, race
 
 LOOPED = 300  # rows on which SciPy's loop is timed
 # The size of the basis, and the number of rows.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks.common import use_device
+from qimch_jax.benchmark.timing import use_device
 from qimch_jax.runtime import staging
 
 

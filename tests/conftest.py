@@ -1,13 +1,23 @@
 import dataclasses
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
 
 # Nearly all of the suite's time is compilation, which is several times faster with these flags.
-FLAGS = "--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+FLAGS = [
+    "--xla_force_host_platform_device_count=4",
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",  # the workers already keep the cores busy
+]
 if version("jaxlib").startswith("0.10."):
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+    # The second is for the stages that ask to be optimised. An unknown option ends the process.
+    FLAGS += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=true,"
+        "xla_cpu_disable_slp_vectorizer=true,-fast-isel=true,-enable-misched=false,-disable-lsr=true",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # Workers and subprocesses share what they compile.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
@@ -20,6 +30,7 @@ import pytest
 
 from qimch_jax.runtime import backend
 
+gc.set_threshold(100_000, 50, 100)  # traces are millions of objects, and nearly all are kept
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Full optimisation would fall to the flags' level 0, at which a large stage runs for many seconds.
 backend._LARGE_ENTRIES = 2**62

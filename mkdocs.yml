@@ -48,6 +48,7 @@ nav:
       - weights.md
       - methods.md
       - transformations.md
+      - repeated-calls.md
       - large-data.md
       - models.md
       - limits.md

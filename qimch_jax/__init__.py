@@ -20,7 +20,7 @@ from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.hull.solve import solve
 from qimch_jax.sampling.index import Index, build_index
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DCA",

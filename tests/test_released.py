@@ -15,7 +15,7 @@ KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.fixture(params=["0.1.0", "0.2.0"])
+@pytest.fixture(params=["0.1.0", "0.2.0", "0.3.0"])
 def stored(request):
     path = Path(__file__).parent / "released" / f"{request.param}.pickle"
     stored = pickle.loads(path.read_bytes())

@@ -131,6 +131,19 @@ def test_known_components_stay(absent):
 
 
 @pytest.mark.slow
+def test_the_caller_says_whether_a_known_component_is_a_solvent_or_a_baseline():
+    rng = np.random.default_rng(0)
+    solutes = rng.random((FEW, M)) * (rng.random((FEW, M)) > 0.4)
+    solutes[0] = 0.1 + rng.random(M)
+    on_a_baseline = solutes + 0.5 * solutes[0] * (np.arange(FEW) > 0)[:, None]
+    X, known = mixtures(0, noise=0.002, basis=on_a_baseline, concentration=0.5)[0], solutes[:1]
+    assert spectral_angle(solutes, on_a_baseline) > 10
+    for pure, basis in (None, solutes), (False, on_a_baseline):
+        result = qimch.factorize(KEY, X, FEW, known=known.astype("f4"), pure=pure)
+        assert spectral_angle(result.basis, basis) < 1
+
+
+@pytest.mark.slow
 def test_gaps_and_masks():
     X, basis, _ = mixtures(0)
     seen = (np.random.default_rng(0).random(X.shape) > 0.3) & (np.arange(M) >= 2)[None, :]

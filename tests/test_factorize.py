@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.special
+from tensorly.datasets import load_indian_pines
 
 import qimch_jax as qimch
 from benchmarks.problems import K, M, N, noisy, plant, polygon, scaled, standard
@@ -72,6 +73,15 @@ def test_a_common_mixture_does_not_take_the_place_of_a_rare_material(seed):
     X[rng.random(len(X)) < 0.4] = middle + 0.09 * (middle - basis[2])
     X = (X + rng.normal(0, 0.01, X.shape)).astype(np.float32)
     assert spectral_angle(qimch.factorize(KEY, X, 4, pure=True).basis, basis) < 1
+
+
+@pytest.mark.slow
+def test_the_towers_of_indian_pines_keep_their_place_among_variants_of_soil():
+    scene = load_indian_pines()
+    cube = np.asarray(scene.tensor, np.float32)
+    towers = cube[scene.ticks[0] == 16].mean(axis=0, keepdims=True)  # 93 of 21,025 pixels
+    for key in jax.random.split(KEY, 8):
+        assert spectral_angle(qimch.factorize(key, cube, 6).basis, towers) < 3.5
 
 
 def recording(rng):

@@ -40,8 +40,8 @@ _LEAVERS = 3  # anchors that are left out in turn; an estimate of their worth pi
 _FAINT = 0.25  # of the mean length of its members; so short an anchor is extreme through noise
 _TRIED, _POWER_STEPS = 64, 2  # rows whose residuals are tried as a missing direction
 # A newcomer must stand outside the others' cone by this share of what the leaver does. Otherwise
-# it is a mixture, which lowers the loss only because mixtures are common.
-_OUTSIDE = 0.25
+# it is a mixture or a variant, which lowers the loss only because such rows are common.
+_OUTSIDE = 0.5
 # So is one whose distance from that cone is under this share of its distance from the nearest
 # anchor: it lies along a face. It may replace only a leaver that stands out this many times less.
 _SHARP, _FARTHER = 1 / 3, 2.0
@@ -114,13 +114,11 @@ def exchange(
         usual = _USUAL * median(errors[tries.astype(jnp.int32)]) + floor / len(rows)
         lost = (fits.apart[0] * centers.lengths**2)[outs]
         losses = _loss(errors, usual) + _CENTER_SHARE * total(jnp.sign(jury.lengths)) * lost + floor
-        turn = 2 + argmax(jnp.where(centers.lengths[outs] > 0, -losses, -jnp.inf)[2:])
+        offers = jnp.where(_may_leave(centers, outs, fits.within[:, -1], lost, k), losses, jnp.inf)
+        turn = 2 + argmax(-offers[2:])
         slot = outs[turn]
 
-        better = losses[turn] < _HANDICAP * losses[1]
-        better &= _is_vertex(
-            centers, slot, fits.within[0, -1], fits.within[turn, -1], lost[turn], k
-        )
+        better = offers[turn] < _HANDICAP * losses[1]
         better &= tries & jnp.all(last.places[:-1] != last.places[-1])
         places = jnp.where(better & (arange(size) == slot), last.places[-1], last.places)
         failures = last.failures + (tries & ~better).astype(jnp.int32)
@@ -180,12 +178,14 @@ def _most_missed(residuals: Array, usual: Array) -> Array:
     return argmax(gains[best] * lax.rsqrt(nonzero(errors)))
 
 
-def _is_vertex(
-    centers: Points, slot: Array, off_all: Array, off_rest: Array, lost: Array, k: Array
-) -> Array:
-    """Whether the last centre is no mixture, given its `within`, with `slot` and without."""
+def _may_leave(centers: Points, slots: Array, off: Array, lost: Array, k: Array) -> Array:
+    """For each of these `slots`, whether the last centre stands out enough to take it.
+
+    `off` is that centre's `within` without each of them; the first is with all.
+    """
     rays, order = leading(centers.directions, k), arange(len(centers.lengths))
-    staying = (order < len(order) - 1) & (centers.lengths > 0) & (order != slot)
-    nearest = jnp.min(jnp.where(staying, squares(rays - rays[-1:]), 4))
-    share = jnp.where(off_rest > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
-    return off_all * centers.lengths[-1] ** 2 > share**2 * lost
+    anchored = (order < len(order) - 1) & (centers.lengths > 0)
+    apart = jnp.where(anchored, squares(rays - rays[-1:]), 4)
+    nearest = jnp.min(jnp.where(order[None, :] == slots[:, None], 4, apart[None, :]), axis=1)
+    share = jnp.where(off > _SHARP**2 * nearest, _OUTSIDE, _FARTHER)
+    return anchored[slots] & (off[0] * centers.lengths[-1] ** 2 > share**2 * lost)

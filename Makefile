@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-all lint docs benchmarks
+.PHONY: demo test test-all test-device lint docs benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/indian_pines.py
@@ -14,6 +14,10 @@ test: $(VENV)/.test
 # Also the tests that take long to compile.
 test-all: export QIMCH_SLOW = 1
 test-all: test
+
+# What may differ on an accelerator, on JAX's default device. One process, as each would claim it.
+test-device: $(VENV)/.test
+	QIMCH_SLOW=1 $(BIN)/python -m pytest tests/test_device.py $(ARGS)
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

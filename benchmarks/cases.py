@@ -24,7 +24,7 @@ from benchmarks.problems import (
     residual,
 )
 from qimch_jax.datasets import middle_points, recovery_rate, spectral_angle
-from qimch_jax.hull import repair, search
+from qimch_jax.hull import search
 
 
 def with_noise(rng: Generator, problem: Problem, share: float) -> Problem:
@@ -58,16 +58,22 @@ def calls(
     step: str, make: Callable[[Generator], Problem], seeds: int = 10, **options: Any
 ) -> float:
     """How often a solve takes this step of the search."""
-    with _results_of(step) as results:
+    with results_of(step) as results:
         list(solutions(make, seeds, **options))
     return len(results) / seeds
 
 
+def rounds(make: Callable[[Generator], Problem], seeds: int = 10) -> float:
+    """How many rounds of repair a solve takes."""
+    with results_of("repair") as simplices:
+        list(solutions(make, seeds))
+    return sum(int(simplex.rounds) for simplex in simplices) / seeds
+
+
 @contextmanager
-def _results_of(step: str) -> Iterator[list[Any]]:
+def results_of(step: str) -> Iterator[list[Any]]:
     """Those of each run of a step of the search, even inside a compiled loop."""
-    home, results = search if hasattr(search, step) else repair, []
-    original = getattr(home, step)
+    original, results = getattr(search, step), []
 
     def recorded(*args: Any) -> Any:
         result = original(*args)
@@ -75,7 +81,7 @@ def _results_of(step: str) -> Iterator[list[Any]]:
         return result
 
     jax.clear_caches()
-    with mock.patch.object(home, step, recorded):
+    with mock.patch.object(search, step, recorded):
         yield results
         jax.effects_barrier()
     jax.clear_caches()
@@ -83,7 +89,7 @@ def _results_of(step: str) -> Iterator[list[Any]]:
 
 def not_elected(make: Callable[[Generator], Problem], seeds: int = 200) -> float:
     """The share of problems with an anchor that wins no projection of the divide step."""
-    with _results_of("divide") as results:
+    with results_of("divide") as results:
         truths = [anchors for _, anchors, _ in solutions(make, seeds)]
     winners = [set(result[1].tolist()) for result in results]
     return np.mean([not set(a) <= elected for a, elected in zip(truths, winners, strict=True)])

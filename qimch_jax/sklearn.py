@@ -30,8 +30,8 @@ from qimch_jax.linalg.products import norms
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sparse import merge_entries
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.extras import require
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
 
 require("sklearn", "sklearn")
@@ -126,7 +126,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.pure = pure
         self.loss = loss
 
-    @allow_transfers
+    @entry_point
     def fit(self, X: Any, y: Any = None, *, where: Any = None) -> Self:
         """Find the components of X, and return the estimator.
 
@@ -177,7 +177,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.pure_ = bool(result.pure)
         return self
 
-    @allow_transfers
+    @entry_point
     def transform(self, X: Any, *, where: Any = None) -> np.ndarray:
         """Compute the weights W of each sample, which minimise the loss on its observed entries.
 
@@ -201,7 +201,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                 raise_nonfinite("X", matrix, missing=self.missing)
         return found
 
-    @allow_transfers
+    @entry_point
     def score(self, X: Any, y: Any = None, *, where: Any = None) -> float:
         """Return minus the reconstruction error of X, so that higher is better.
 

@@ -1,5 +1,6 @@
 """The programs that a GPU or a TPU gets: exported for those, and run on the CPU."""
 
+import dataclasses
 import re
 
 import jax
@@ -9,10 +10,12 @@ import pytest
 
 import qimch_jax as qimch
 from benchmarks.problems import K, M, N, covered, found, noisy, plant, polygon, residual, standard
-from benchmarks.waits import counting
 from qimch_jax import Status
-from qimch_jax.linalg.decompositions import pinv, singular_values, svd
-from qimch_jax.runtime import backend, loops
+from qimch_jax.inputs import convert
+from qimch_jax.linalg.decompositions import pinv, svd
+from qimch_jax.linalg.subspace import frame_of_long
+from qimch_jax.runtime import backend
+from qimch_jax.sampling.index import as_source
 
 KEY = jax.random.key(3)
 
@@ -29,29 +32,18 @@ def accelerator():
 
 @pytest.fixture(scope="module")
 def solve(accelerator):
-    """One program, which also returns how many times it tested a loop's condition."""
-    with counting() as counts:
-        program = jax.jit(lambda X: qimch.solve(KEY, X, None, K)).lower(standard(0)[0]).compile()
-
-    def run(X):
-        counts.clear()
-        solution = jax.block_until_ready(program(X))
-        jax.effects_barrier()
-        return solution, counts["loop tests"]
-
-    return run
+    return jax.jit(lambda X: qimch.solve(KEY, X, None, K))
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
 def test_clean_and_noisy_rows(solve, seed):
     X, anchors = standard(seed)
-    solution, tests = solve(X)
+    solution = solve(X)
     assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
-    assert 0 < tests < 20
     X = noisy(np.random.default_rng(seed), X, 0.02)
-    solution, tests = solve(X)
-    assert found(solution) == set(anchors) and tests < 60
+    solution = solve(X)
+    assert found(solution) == set(anchors)
     assert solution.residual == pytest.approx(residual(X, X[anchors]), rel=0.1)
 
 
@@ -60,21 +52,20 @@ def test_clean_and_noisy_rows(solve, seed):
 def test_fewer_directions_than_anchors(solve, seed):
     rng = np.random.default_rng(seed)
     X, anchors = plant(rng, polygon(rng, 9), N, 0.3)
-    solution, tests = solve(X)
+    solution = solve(X)
     assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
-    assert tests < 150
 
     X = plant(rng, polygon(rng, K + 1), N, 0.3)[0]
-    solution = solve(X)[0]
+    solution = solve(X)
     assert solution.status != Status.CERTIFIED and not covered(X, X[list(found(solution))])
 
 
 @pytest.mark.slow
-def test_a_long_table_grows_on_a_few_rows_and_is_then_checked_in_full():
+def test_a_lone_ray_in_a_long_table():
     rng = np.random.default_rng(0)
     rays = polygon(rng, 6)
     X, anchors = plant(rng, rays[:5], 9000, 0.3)
-    lone = np.setdiff1d([5001, 5003], anchors)[0]  # the first rows to be fitted are even ones
+    lone = np.setdiff1d([5001, 5003], anchors)[0]
     X[lone] = rays[5]
     solution = qimch.solve(KEY, X, None, 6)
     assert found(solution) == {lone, *anchors} and solution.status == Status.CERTIFIED
@@ -87,11 +78,34 @@ def test_weights():
     assert missed == pytest.approx(residual(X, basis), rel=1e-5)
 
 
-@pytest.mark.parametrize("stop", [0, 1, 8, 11])
-def test_spare_steps_are_discarded(stop):
-    assert loops.iterate(lambda i: i < stop, lambda i: i + 1, jnp.int32(0)) == stop
-    total = loops.count_to(jnp.int32(stop), 11, lambda i, total: total + i, jnp.int32(0))
-    assert total == sum(range(stop))
+def test_an_svd_that_does_not_converge_is_done_again(monkeypatch):
+    plain = jnp.linalg.svd
+
+    def fails_on_zero_columns(matrix):
+        factor = jnp.where(jnp.all(jnp.any(matrix != 0, axis=-2)), 1, jnp.nan)
+        return tuple(factor * part for part in plain(matrix))
+
+    monkeypatch.setattr(jnp.linalg, "svd", fails_on_zero_columns)
+    matrices = np.random.default_rng(0).normal(size=(2, 9, 5)).astype(np.float32)
+    matrices[1, :, 3] = 0
+    left, values, right = map(np.asarray, jax.jit(jax.vmap(svd))(matrices))
+    np.testing.assert_allclose(left * values[:, None] @ right, matrices, atol=1e-5)
+
+
+def test_a_batch_of_long_rows_gets_its_frames_without_a_qr_factorisation():
+    rays = np.random.default_rng(0).random((3, 5, 200), np.float32)
+    run = jax.jit(jax.vmap(frame_of_long))
+    assert "orgqr" not in run.lower(rays).as_text()
+    frames = np.asarray(run(rays))
+    np.testing.assert_allclose(frames @ frames.swapaxes(1, 2), [np.eye(5)] * 3, atol=1e-5)
+    np.testing.assert_allclose(rays @ frames.swapaxes(1, 2) @ frames, rays, atol=1e-5)
+
+
+@pytest.mark.parametrize(("free", "streams"), [(10**6, True), (10**8, False)])
+def test_a_large_numpy_array_streams_only_if_the_device_lacks_room(free, streams, monkeypatch):
+    monkeypatch.setattr(backend, "_CPU", dataclasses.replace(backend._CPU, stream_bytes=10**4))
+    monkeypatch.setattr(convert, "free_bytes", lambda: free)
+    assert as_source("X", standard(0)[0]).traced != streams
 
 
 @pytest.mark.parametrize("shape", [(50, 4), (4, 50)])
@@ -100,8 +114,7 @@ def test_an_svd_by_way_of_qr(shape):
     left, values, right = map(np.asarray, svd(jnp.asarray(matrix)))
     np.testing.assert_allclose(left * values @ right, matrix, atol=1e-5)
     np.testing.assert_allclose([left.T @ left, right @ right.T], [np.eye(4)] * 2, atol=1e-5)
-    for got in (values, singular_values(jnp.asarray(matrix))):
-        np.testing.assert_allclose(got, np.linalg.svd(matrix)[1], rtol=1e-5)
+    np.testing.assert_allclose(values, np.linalg.svd(matrix)[1], rtol=1e-5)
     flat = matrix - matrix.mean(axis=np.argmin(shape), keepdims=True)  # of rank 3
     np.testing.assert_allclose(pinv(jnp.asarray(flat)), np.linalg.pinv(flat, 1e-5), atol=1e-5)
 

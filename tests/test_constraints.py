@@ -172,10 +172,8 @@ def test_refined_proportions_of_counts_are_near_their_optimum():
         def divergence(w, x=x):
             return scipy.special.kl_div(x, np.asarray(w, float) @ basis).sum()
 
-        total = scipy.optimize.LinearConstraint(np.ones(4), 1, 1)
-        best = scipy.optimize.minimize(
-            divergence, np.full(4, 0.25), bounds=[(1e-9, 1)] * 4, constraints=total
-        )
+        # With bounds, SLSQP can stick at one where the divergence is steep.
+        best = scipy.optimize.minimize(lambda z: divergence(scipy.special.softmax(z)), np.zeros(4))
         assert divergence(found) == pytest.approx(best.fun, rel=1e-2)
 
 

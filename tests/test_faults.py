@@ -291,7 +291,7 @@ def test_faults_in_a_file(dirty, monkeypatch):
 
 @pytest.mark.parametrize(("rare", "spikes"), [(0, 0), (0, 40), (30, 0)])
 @pytest.mark.slow
-def test_a_large_file_is_read_twice(rare, spikes):
+def test_a_large_file_is_read_three_times(rare, spikes):
     rng, rows = np.random.default_rng(0), 250_000
     basis = 0.1 + rng.random((FEW + 1, M))
     X = plant(rng, basis[:FEW], rows, 0.3)[0]
@@ -301,10 +301,10 @@ def test_a_large_file_is_read_twice(rare, spikes):
     k = FEW + bool(rare)
     result = qimch.factorize(KEY, file := Counted(X), k)
     assert spectral_angle(result.basis, basis[:k]) < 0.5 and len(flagged(result)) == spikes
-    assert 2 <= file.rows / rows < 2.2 + bool(rare)
+    assert 3 <= file.rows / rows < 3.2 + bool(rare)
     np.testing.assert_array_equal(result.anchors, qimch.factorize(KEY, X, k).anchors)
     if not rare:
-        assert qimch.choose_k(KEY, file := Counted(X), 8).k == FEW and file.rows < 1.2 * rows
+        assert qimch.choose_k(KEY, file := Counted(X), 8).k == FEW and file.rows < 2.2 * rows
 
 
 @pytest.mark.slow

@@ -9,13 +9,16 @@ import numpy as np
 import pytest
 
 from benchmarks.problems import distances, spa
+from qimch_jax.hull.conquer import conquer
 from qimch_jax.linalg.decompositions import qr
+from qimch_jax.linalg.distance import close_distances, rough_distances
 from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
-from qimch_jax.linalg.volume import maximize_volume, successive_projection
+from qimch_jax.linalg.volume import successive_projection
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.runtime.loops import when
 from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
@@ -62,11 +65,11 @@ def test_spread_rows_are_even_over_the_visible_ones(share):
 def test_draws_follow_the_mass(items):
     mass = np.random.default_rng(0).random(items).astype(np.float32) * (np.arange(items) % 3 > 0)
     mass[[1, -2]] = 0.2 * mass.sum(), 0.1 * mass.sum()
-    drawn = np.asarray(draw_by_mass(jnp.asarray(mass), words(1, 20_000), Split()))
+    drawn = np.asarray(draw_by_mass(jnp.asarray(mass), words(1, (3, 20_000)), Split()))
     assert np.all(np.diff(drawn) >= 0) and np.all(mass[drawn] > 0)
     shares = np.cumsum(np.bincount(drawn, minlength=items)) / len(drawn)
     np.testing.assert_allclose(shares, np.cumsum(mass, dtype=float) / mass.sum(), atol=0.015)
-    assert (draw_by_mass(jnp.zeros(items), words(1, 8), Split()) == -1).all()
+    assert (draw_by_mass(jnp.zeros(items), words(1, (3, 8)), Split()) == -1).all()
 
 
 def test_the_median_of_five_in_every_order():
@@ -74,17 +77,47 @@ def test_the_median_of_five_in_every_order():
     assert (median_of_means(orders) == 2).all()
 
 
-def test_no_single_swap_adds_volume():
-    for seed in range(5):
-        points = np.random.default_rng(seed).normal(size=(200, 6)).astype(np.float32)
-        points[:, 4:] = 0
-        start = np.int32([seed, 50, 100, 150, -1, -1])
-        picks, inverse, volume = jax.jit(maximize_volume, static_argnums=2)(points, start, 200)
-        assert (picks[4:] == -1).all()
-        coordinates = np.linalg.solve(points[picks[:4], :4].T, points[:, :4].T)
-        assert volume == pytest.approx(np.linalg.slogdet(points[picks[:4], :4])[1], abs=1e-4)
-        assert np.abs(coordinates).max() < 1.0001
-        np.testing.assert_allclose(inverse[:4] @ points.T, coordinates, atol=1e-4)
+@pytest.mark.parametrize("seed", range(5))
+def test_pivots_end_where_no_single_swap_adds_volume(seed):
+    points = np.random.default_rng(seed).normal(size=(200, 6)).astype(np.float32)
+    points[:, 4:] = 0
+    anchors, inverse = np.full(6, -1, np.int32), np.eye(6, dtype=np.float32)
+    for _ in range(8):
+        anchors, inverse = jax.jit(conquer)(points, np.arange(200), anchors, inverse)
+    assert (anchors[4:] == -1).all()
+    coordinates = np.linalg.solve(points[anchors[:4], :4].T, points[:, :4].T)
+    assert np.abs(coordinates).max() < 1.0001
+    np.testing.assert_allclose(inverse.T[:4] @ points.T, coordinates, atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [30, 3000, 300_000])
+def test_the_best_rows_overall_and_at_both_ends_of_each_form(rows):
+    rng = np.random.default_rng(0)
+    scores = (rng.permutation(rows) - rows / 2).astype("f4")
+    order = np.argsort(-scores)[:20]
+    found = top_rows(jnp.asarray(scores), 20, Split())
+    np.testing.assert_array_equal(found, np.where(scores[order] > 0, order, -1))
+
+    values = np.c_[scores, np.arange(rows), -1 - rng.permutation(rows), 0 * scores].astype("f4")
+    forms, shift, scales = jnp.eye(4), jnp.zeros(4), jnp.full(rows, 2.0)
+    tops, found = map(np.asarray, Table(jnp.asarray(values)).extremes(forms, shift, scales, 4))
+    ends = 2 * np.stack([values.T, -values.T])
+    np.testing.assert_array_equal(tops.max(axis=2), ends.max(axis=2, initial=0))
+    np.testing.assert_array_equal(found >= 0, tops > 0)
+    np.testing.assert_array_equal(np.take_along_axis(ends, found, 2) * (found >= 0), tops)
+
+
+@pytest.mark.parametrize("spread", [1, 0.03, 1e-3])
+def test_splitting_bounds_distances_from_above_and_closely(spread):
+    rng = np.random.default_rng(0)
+    anchors = (1 + spread * rng.normal(size=(8, 30))).astype("f4")
+    rows = rng.normal(1, 1.5, (200, 8)) @ anchors + spread * rng.normal(size=(200, 30)) + 20
+    rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype("f4")
+    exact, alike = distances(rows, anchors), np.ones(200, "f4")
+    bounds = jax.jit(rough_distances)(rows, anchors, alike)[0]
+    assert np.all(np.sqrt(bounds) >= exact - 1e-6)
+    close = jax.jit(close_distances)(rows, anchors[None], alike, np.inf)
+    assert close.sum() == pytest.approx(np.sum(exact**2), rel=0.04)
 
 
 def test_successive_projection_is_pivoted_qr():

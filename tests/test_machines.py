@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from qimch_jax.benchmark.timing import use_device
-from qimch_jax.runtime import staging
+from qimch_jax.runtime import backend, staging
+from qimch_jax.runtime.entry import entry_point
 
 
 @pytest.mark.parametrize("version", ["0.10.2+rocm7", "0.10.2.dev20260101", "0.10.2rc1"])
@@ -45,6 +46,15 @@ def test_a_stage_s_own_failure_is_raised_and_keeps_the_options():
     with pytest.raises(jax.errors.JaxRuntimeError, match="no such row"):
         failing(jnp.ones(2)).block_until_ready()
     assert staging._refused == refused
+
+
+def test_a_call_is_tuned_for_the_device_that_it_computes_on(monkeypatch):
+    cpu, kind = jax.devices("cpu")[0], entry_point(lambda *_: backend.platform())
+    committed = jax.device_put(np.ones(2), cpu)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert kind(np.ones(2)) == "gpu" and kind(np.ones(2), committed) == "cpu"
+    with jax.default_device(cpu):
+        assert kind(np.ones(2)) == "cpu"
 
 
 def test_benchmarks_leave_the_maker_of_a_gpu_to_jax(monkeypatch):

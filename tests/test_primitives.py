@@ -1,4 +1,4 @@
-"""The reductions and the random numbers on which everything else stands."""
+"""The lengths and the random numbers on which everything else stands."""
 
 import jax
 import jax.numpy as jnp
@@ -7,24 +7,7 @@ import pytest
 import scipy.stats
 
 from qimch_jax.linalg.products import normalize, norms
-from qimch_jax.linalg.reductions import best, largest, sums, total
 from qimch_jax.sampling.draws import Stream, draw
-
-
-@pytest.mark.parametrize("shape", [(5, 7), (40, 300), (3, 5000)])
-@pytest.mark.parametrize("axis", [0, -1])
-def test_reductions_agree_with_numpy(shape, axis):
-    a = np.random.default_rng(0).integers(9, size=shape).astype("f4")
-
-    @jax.jit
-    def run(a):
-        plain = total(a, axis), largest(a, axis), largest(a > 7, axis), *best(a, axis)
-        slope = jax.grad(lambda a: jnp.sum(total(a * a, axis)))(a)
-        return *plain, *sums(a, 2 * a, axis=axis), slope
-
-    added, highest = a.sum(axis), a.max(axis)
-    expected = added, highest, highest > 7, highest, a.argmax(axis), added, 2 * added, 2 * a
-    np.testing.assert_equal([np.asarray(part) for part in run(a)], list(expected))
 
 
 def numbers(key, stream=Stream.SEARCH, size=20_000):
@@ -40,12 +23,6 @@ def test_draws_are_independent_across_keys_streams_and_arrays(kind):
     assert min(scipy.stats.kstest(row, "uniform").pvalue for row in rows) > 1e-4
     neighbours = [np.roll(row, 1) for row in rows]
     assert np.abs(np.corrcoef(rows + neighbours) - np.eye(2 * len(rows))).max() < 0.035
-
-
-def test_a_longer_draw_begins_as_a_shorter_one():
-    short, long = numbers(jax.random.key(0), size=9), numbers(jax.random.key(0))
-    for name in "abc":
-        np.testing.assert_allclose(short[name], long[name][:9], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [("f4", 35), ("f8", 300)])

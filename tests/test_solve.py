@@ -46,7 +46,7 @@ def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
 
     def recorded(*args):
         results = elect(*args)
-        elected.append(set(results[1].winners.tolist()))
+        elected.append(set(results[0].winners.tolist()))
         return results
 
     monkeypatch.setattr(search, "_elect", recorded)
@@ -56,10 +56,65 @@ def test_the_projections_alone_elect_the_papers_anchors(monkeypatch):
     assert all(set(data.anchors.tolist()) <= winners for winners in elected)
 
 
+@pytest.mark.parametrize("weights", ["copies", "uneven"])
+@pytest.mark.parametrize("opening", ["narrow", "wide", "nearly flat"])
+def test_cones_whose_mean_says_little_of_their_rare_rays(opening, weights):
+    for seed in range(4):
+        rng, k = np.random.default_rng(seed), 30
+        basis = rng.random((k, M)) if opening == "narrow" else rng.normal(size=(k, M))
+        basis -= 0.95 * basis.mean(axis=0) * (opening == "nearly flat")
+        F = rng.dirichlet(np.full(k, 0.5), N)
+        if weights == "copies":
+            F[50:] = np.eye(k)[rng.choice(k, N - 50, p=rng.dirichlet(np.full(k, 0.2)))]
+        else:
+            F *= 10 ** rng.uniform(-2.5, 0, k)
+        F[rng.choice(N, k, replace=False)] = np.eye(k)
+        solution = solve(seed, (F @ basis).astype(np.float32), k)
+        assert solution.status == Status.CERTIFIED
+        assert np.array_equal(F[solution.anchors].sum(axis=0), np.ones(k))
+
+
+def test_winners_that_do_not_span_the_cone_give_no_anchor_twice():
+    """At this k some slots are often left for repair to fill."""
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        X, anchors = plant(rng, rng.random((30, 100)), 2000)
+        solution = solve(seed, X, 30)
+        assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+
+
+def test_without_rounds_every_anchor_is_a_winner(monkeypatch):
+    elect, winners = search._elect, set()
+
+    def recorded(*args):
+        results = elect(*args)
+        winners.update(results[0].winners.tolist())
+        return results
+
+    monkeypatch.setattr(search, "_elect", recorded)
+    X, anchors = standard(0)
+    solution = solve(0, X, method=qimch.Verified(max_rounds=0, num_draws=64))
+    assert found(solution) <= winners and found(solution) != set(anchors)
+
+
+@pytest.mark.parametrize("share", [0.003, 0.02, 0.1])
+def test_a_common_anchor_keeps_its_place_beside_traces_of_rare_ones(share):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        basis, weights = rng.random((K, M)), np.tile(np.eye(K)[0], (N, 1))
+        weights[:K] = np.eye(K)
+        weights[K : 2 * K] += share * np.eye(K)
+        solution = solve(seed, (weights @ basis).astype(np.float32))
+        assert solution.status == Status.CERTIFIED
+        assert sorted(weights[solution.anchors].argmax(axis=1)) == list(range(K))
+    X = np.array([[1, 1]] * 998 + [[2, 0], [1 + share, 1 - share]], np.float32)
+    assert qimch.solve(jax.random.key(0), X, None, 2).status == Status.CERTIFIED
+
+
 @pytest.mark.parametrize(("n", "m", "k"), [(3001, 200, 100), (1000, 500, 200), (3001, 500, 200)])
 @pytest.mark.slow
 def test_many_anchors_are_certified_without_fitting_any_row(monkeypatch, n, m, k):
-    monkeypatch.setattr(search, "check", lambda *_: pytest.fail("the bound left rows in doubt"))
+    monkeypatch.setattr(search, "cover", lambda *_: pytest.fail("the bound left rows in doubt"))
     rng = np.random.default_rng(0)
     X, anchors = plant(rng, rng.random((k, m)), n)
     solution = qimch.solve(jax.random.key(0), X, None, k)

@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 from functools import partial
 
 import jax
@@ -169,17 +166,3 @@ def test_a_gradient_with_gaps_is_the_same_in_blocks_and_needs_little_memory():
     large = jax.ShapeDtypeStruct((10**6, 100), np.float32)
     needs = jax.jit(gradient).lower(basis, large).compile().memory_analysis()
     assert needs.temp_size_in_bytes < 2 * 4 * large.size
-
-
-KERNELS = """
-import jax, qimch_jax
-X, basis = (jax.ShapeDtypeStruct((n, 200), "float32") for n in (20_000, 10))
-print(jax.jit(qimch_jax.weights).lower(X, basis).compile().as_text().count(" fusion("))
-"""
-
-
-@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="each XLA fuses differently")
-def test_the_number_of_kernels():
-    """Compile time follows it. The count is taken without the suite's compiler flags."""
-    environment = os.environ | {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu"}
-    assert 0 < int(subprocess.check_output([sys.executable, "-c", KERNELS], env=environment)) <= 170

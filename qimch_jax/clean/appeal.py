@@ -27,7 +27,6 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
-from qimch_jax.linalg.reductions import largest, total
 from qimch_jax.linalg.subspace import principal_axes
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.mending import is_fill
@@ -72,13 +71,15 @@ def appeal(
     alike = cosines > _ALIKE
     left = excess[None, :] * jnp.maximum(1 - cosines**2, 0)
     gains = jnp.where(alike, jnp.log((1 + excess[None, :]) / (1 + left)), 0)
-    loss, gain = (jnp.where(suspects.odd, a, 0) for a in (jnp.log1p(excess), total(gains)))
+    loss, gain = (
+        jnp.where(suspects.odd, a, 0) for a in (jnp.log1p(excess), jnp.sum(gains, axis=-1))
+    )
     credible = ~suspects.typical_fault & ~_is_stuck(rows, directions, model.rare_zeros)
 
     # Among many that gain alike, as spikes do, none stands out. So there must be a place for each
     # that comes near. The rows of one material share a place, by their parts in its gain.
     near = 2 * gain[None, :] > gain[:, None]
-    places = jnp.round(total(jnp.where(near, (loss / nonzero(gain))[None, :], 0)))
+    places = jnp.round(jnp.sum(jnp.where(near, (loss / nonzero(gain))[None, :], 0), axis=-1))
     last = k - jnp.maximum(places, 1).astype(k.dtype)
     # A row that lies farther out along the components takes over the work of one of them.
     along = squares(inner(directions, hide(arange(len(axes)) < k, axes)))
@@ -86,12 +87,12 @@ def appeal(
     outweighs = (last >= 0) & (gain > price * jnp.where(credible, 1 - along, 1))
 
     others = credible[None, :] & (arange(len(rows))[:, None] != arange(len(rows))[None, :])
-    shared = total(jnp.where(others, gains, 0))
+    shared = jnp.sum(jnp.where(others, gains, 0), axis=-1)
     # Cosmic rays also meet by chance. So a burst must outweigh half of those that lie elsewhere.
     burst = squares(directions**2) * count(model.noise > 0).astype(rows.dtype) > _NARROW
-    elsewhere = total(jnp.where(~alike & (credible & burst)[None, :], loss[None, :], 0))
+    elsewhere = jnp.sum(jnp.where(~alike & (credible & burst)[None, :], loss[None, :], 0), axis=-1)
     confirmed = credible & (shared > jnp.where(burst, elsewhere / 2, 0))
-    return suspects.odd & (confirmed | largest(alike & (suspects.odd & outweighs)[None, :]))
+    return suspects.odd & (confirmed | jnp.any(alike & (suspects.odd & outweighs)[None, :], axis=1))
 
 
 def _beyond(bulk: Bulk, axes: Array, rows: Array) -> Array:
@@ -108,11 +109,14 @@ def _worth(bulk: Bulk, rank: Array) -> Array:
     energies, order = bulk.coefficients**2, arange(bulk.coefficients.shape[1])
     later = (order[:, None] > order[None, :]).astype(energies.dtype)
     left = 1 + bulk.misfits[:, None] ** 2 + dot(energies, later)
-    return jnp.where(order < rank, bulk.stands_for * total(jnp.log1p(energies / left), axis=0), 0)
+    return jnp.where(order < rank, bulk.stands_for * jnp.sum(jnp.log1p(energies / left), axis=0), 0)
 
 
 def _is_stuck(rows: Array, directions: Array, rare_zeros: Array) -> Array:
     """Whether most of a residual is in one entry or in zeros, as with a hot or dead element."""
     energies = directions**2
     dead = (rows == 0) & rare_zeros[None, :]
-    return squares(jnp.where(dead | (energies == largest(energies)[:, None]), directions, 0)) > 0.5
+    return (
+        squares(jnp.where(dead | (energies == jnp.max(energies, axis=-1)[:, None]), directions, 0))
+        > 0.5
+    )

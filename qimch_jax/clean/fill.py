@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import argmax, count, finite
-from qimch_jax.linalg.reductions import sums
 from qimch_jax.runtime.staging import stage
 
 _FAR = 4.0  # times the size of the other entries
@@ -34,8 +33,8 @@ class Ties(NamedTuple):
 def find_ties(rows: Array, seen: Array) -> Ties:
     """Of the entries that are `seen`."""
     top = jnp.max(jnp.where(seen, rows, -jnp.inf), axis=1)
-    counted = (a.astype(rows.dtype) for a in (seen & (rows == top[:, None]), seen))
-    return judge_ties(top, *sums(*counted))
+    ties = jnp.sum(seen & (rows == top[:, None]), 1, rows.dtype)
+    return judge_ties(top, ties, jnp.sum(seen, 1, rows.dtype))
 
 
 def judge_ties(top: Array, ties: Array, entries: Array) -> Ties:

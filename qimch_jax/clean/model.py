@@ -59,6 +59,7 @@ class Model(NamedTuple):
     free: Array  # (m,), whether a column has a signal of its own, and so cannot be judged
     fill: Array  # (2,), as from `find_fill`
     rare_zeros: Array  # (m,), whether a zero in that column may be a dead element
+    signed: Array  # whether any entry is negative
     rank: Array  # the directions that stand above the noise
     relative: Array  # the noise of a typical row, as a share of its length
     rounding: Array  # the deviation that comes of the grid on which the entries lie
@@ -130,7 +131,7 @@ def fit_model(
     noise = jnp.where(live, jnp.maximum(fit.columns / level, _LEAST_SCALE), 0)
     # With anchors to spare, a few columns that vary by themselves may each mark a material. Several
     # such materials can share one background, which the rank has counted.
-    gains, room = _gains(fit, noise), k - fit.rank
+    gains, room = _gains(sample, fit, noise), k - fit.rank
     free = (gains < 1) & (count(gains < 1) <= room + (room > 1).astype(room.dtype))
     gains = jnp.where(free, 1, gains)
     # A noisy column keeps only those of its loadings that stand out of its noise.
@@ -155,6 +156,7 @@ def fit_model(
         free=free,
         fill=fill,
         rare_zeros=sample.rare_zeros,
+        signed=jnp.any(sample.values < 0),
         rank=fit.rank,
         relative=relative,
         rounding=find_step(rows, sample.seen) / 12**0.5,
@@ -164,12 +166,17 @@ def fit_model(
     )
 
 
-def _gains(fit: _Fit, noise: Array) -> Array:
-    """A column is noisy if it is so in its own units and for its signal, and enough to matter."""
+def _gains(sample: _Sample, fit: _Fit, noise: Array) -> Array:
+    """A column is noisy if it is so in its own units and for its signal, and enough to matter.
+
+    Most of its entries must show it. A few wrong ones in rows that fit well can inflate `noise`.
+    """
+    usual = typical_size((sample.values - fit.values).T, sample.seen.T)
     signal = jnp.sqrt(squares(fit.values.T))
     relative = noise * nonzero(median(signal / nonzero(noise)))
     excess = jnp.minimum(noise, relative / jnp.maximum(signal, 1e-6 * relative))
     matters = fit.columns > LEAST_FAULT * median(jnp.sqrt(squares(fit.values)))
+    matters &= usual > _NOISY * median(usual)
     return jnp.where(matters & (excess > _NOISY), 1 / nonzero(excess), 1)
 
 

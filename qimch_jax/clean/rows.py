@@ -19,7 +19,6 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
-from qimch_jax.linalg.reductions import largest, sums, total
 from qimch_jax.matrix.mending import RowRule, is_faulty, is_fill
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.runtime.backend import tuning
@@ -61,8 +60,8 @@ class _Block(NamedTuple):
         return values[:, None]
 
     def totals(self, *arrays: Array) -> tuple[Array, ...]:
-        return sums(
-            *(jnp.broadcast_to(a, self.values.shape).astype(self.values.dtype) for a in arrays)
+        return tuple(
+            jnp.sum(jnp.broadcast_to(a, self.values.shape), 1, self.values.dtype) for a in arrays
         )
 
     def project(self, values: Array, basis: Array) -> Array:
@@ -130,7 +129,7 @@ def fit_block(model: Model, block: Array, seen: Array) -> tuple[RowFits, None]:
         return jax.tree.map(lambda a, b: a.at[places].set(b, **_DROPPED), state, new)
 
     start = fits, doubtful.astype(jnp.float32)
-    fits = while_loop(lambda state: largest(state[1] > 0), refit, start)[0]
+    fits = while_loop(lambda state: jnp.any(state[1] > 0), refit, start)[0]
     return _with_ties(model, fits, find_ties(block, seen & (model.noise > 0)[None, :])), None
 
 
@@ -184,7 +183,7 @@ def _floor(model: Model, coefficients: Array, size: Array, deviations: Array | f
     """The least residual that matters in a row whose whitened entries were divided by `size`."""
     # A small fault in a noisy row turns it less than its noise does.
     least = jnp.maximum(LEAST_FAULT, 2 * model.relative**2)
-    length = jnp.sqrt(total(dot(coefficients, model.gram) * coefficients))
+    length = jnp.sqrt(jnp.sum(dot(coefficients, model.gram) * coefficients, axis=-1))
     return jnp.maximum(least * length, deviations * model.rounding / nonzero(size))
 
 
@@ -230,6 +229,7 @@ def _fit(model: Model, rows: _Block | _Stored) -> RowFits:
         new = _Step(last.cleaned, from_roots(roots, measured), coefficients * trust, fit)
         leverage = jnp.minimum(rows.expand(trust, basis * basis), _MAX_LEVERAGE)
         predicted = last.cleaned + (fit - last.cleaned) / (1 - leverage)
+        predicted = jnp.where(model.signed, predicted, jnp.maximum(predicted, 0))
         return new._replace(cleaned=jnp.where(judge(new, _DOUBTFUL)[0] | unknown, predicted, white))
 
     blank = jnp.zeros((len(size), len(basis)), size.dtype)

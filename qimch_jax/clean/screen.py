@@ -5,7 +5,6 @@ matrix in which faulty entries are replaced, faulty rows masked and noisy column
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax
@@ -24,7 +23,7 @@ from qimch_jax.linalg.sketch import OVERSAMPLING
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.mending import Mending, Summary, is_faulty, is_fill, mend
+from qimch_jax.matrix.mending import Mending, is_faulty, is_fill, mend
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Whole
 from qimch_jax.matrix.view import mask_columns, view_of
@@ -37,7 +36,6 @@ from qimch_jax.sampling.uniform import spread_samples
 
 _LEAST_SIZE, _PROBES = 16, 16
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _ROWS_PER_DIRECTION = 512, 2**21, 4
-_SUMMARY_ENTRIES = 2**23  # a read of fewer takes no longer than the check of a summary
 _STORED_SIZE = 3  # numbers for each entry of a sparse matrix
 
 
@@ -51,21 +49,14 @@ class Faults(NamedTuple):
 
 
 def screen(
-    key: Array,
-    matrix: Matrix,
-    least: int,
-    most: int,
-    slots: int,
-    convex: bool,
-    summarize: bool = False,
+    key: Array, matrix: Matrix, least: int, most: int, slots: int, convex: bool
 ) -> tuple[Matrix, Faults]:
     """A view of `matrix` without its faults, and what they were. The matrix is read once.
 
-    The number of anchors is taken to be between `least` and `most`. If asked to `summarize`, the
-    view of a large matrix also holds the fit of each row.
+    The number of anchors is taken to be between `least` and `most`.
     """
     given, matrix = matrix, _dense_if_smaller(matrix)
-    of_rows = "dropped", "mended", "kept", "rows", "misfits"
+    of_rows = "dropped", "mended", "kept", "rows"
     per_row = Verdict._make(name in of_rows for name in Verdict._fields), False
     counts = np.int32(least), np.int32(most)
     found, marker = drive(
@@ -74,16 +65,7 @@ def screen(
     faults = Faults(found.dropped, found.mended, found.clean, marker)
     if is_traced(found.clean) or not found.clean:
         given = _without_faults(matrix, found)
-    if summarize and not isinstance(given, Sparse) and _is_large(given):
-        whole = map(Whole, (found.columns.basis, found.spared, found.described))
-        given = view_of(given).with_(
-            summary=Summary(found.rows.coefficients, found.misfits, *whole)
-        )
     return given, faults
-
-
-def _is_large(matrix: Matrix) -> bool:
-    return math.prod(bucket_shape(matrix.shape)) > _SUMMARY_ENTRIES
 
 
 def _without_faults(matrix: Matrix, verdict: Verdict) -> Matrix:

@@ -24,7 +24,6 @@ from qimch_jax.linalg.products import (
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.mending import ColumnRule, RowRule
 from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.table import top_rows
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.staging import stage
 
@@ -38,9 +37,6 @@ class Verdict(NamedTuple):
     kept: Array  # (n,), the mask of rows for the search
     rows: RowRule
     columns: ColumnRule
-    misfits: Array  # (n,), from the fits in `rows`
-    spared: Array  # the numbers of rows that are no faults, though those fits miss them
-    described: Array  # whether they fit all others
     idle: Array  # whether no entry changes
     clean: Array  # whether, besides, no row is dropped
 
@@ -97,9 +93,4 @@ def decide(
     idle = ~split.any(mended) & jnp.all(gains == 1) & jnp.all(jnp.isnan(fill))
     clean = idle & ~split.any(dropped)
     kept = ~dropped if mask is None else mask & ~dropped
-    spared &= suspicion.unfit | suspicion.flawed
-    numbers = top_rows(spared.astype(gains.dtype), len(pardoned), split)
-    # The search must read a row that holds NaN, to report it.
-    described = model.valid & jnp.any(numbers < 0) & ~split.any(jnp.isnan(fits.misfit))
-    summary = fits.misfit, numbers, described
-    return Verdict(dropped, mended, kept, rows, columns, *summary, idle, clean)
+    return Verdict(dropped, mended, kept, rows, columns, idle, clean)

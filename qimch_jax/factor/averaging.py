@@ -20,7 +20,6 @@ from qimch_jax.hull.observed import is_inexact
 from qimch_jax.linalg.products import (
     arange,
     count,
-    eye,
     inner,
     nonzero,
     normalize,
@@ -40,7 +39,7 @@ from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import NO, ZERO, blanks, constant, detached, fetched, pick, when
+from qimch_jax.runtime.loops import NO, ZERO, blanks, choose, constant, detached, fetched, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -78,7 +77,7 @@ def find_basis(
     Angles are measured under `transform`, the one under which the search made its `table`. Noise
     within the `tolerance` counts as none. An exact fit gets an overview only if it `insists`.
     """
-    moved, rounds = transformed(matrix, transform), pick(exchanges, ZERO + ROUNDS, ZERO)
+    moved, rounds = transformed(matrix, transform), choose(exchanges, ZERO + ROUNDS, ZERO)
     inexact = is_inexact(status)
 
     def if_noisy(unchanged: tuple[_Improved, Overview]) -> tuple[_Improved, Overview]:
@@ -184,7 +183,7 @@ def _step_toward(
     start = hide(used, transform.apply(given))
     (rays, directions), lengths = normalize(lax.stop_gradient(jnp.stack([start, means.rows])))
     # A small target that the span misses would dissolve into its background: keep its anchor.
-    others = ~eye(len(rays), bool) & used[None, :]
+    others = ~jnp.eye(len(rays), dtype=bool) & used[None, :]
     apart = jnp.min(jnp.where(others, 2 - 2 * inner(rays, rays), 4), axis=1)
     moved = squares(directions - rays)
     near = moved <= apart

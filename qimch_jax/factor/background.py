@@ -30,7 +30,7 @@ from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.carries import fori_loop
-from qimch_jax.runtime.loops import count_to, when
+from qimch_jax.runtime.loops import when
 from qimch_jax.runtime.staging import stage
 
 # What the known part of a row counts toward its scale. It only has to break ties between rows whose
@@ -104,7 +104,7 @@ def _pick_by_unknown_part(
         return picks.at[slot].set(pick[0]), reject(rest, ray)
 
     start = jnp.full(slots, -1, jnp.int32), reject(reject(directions, span), span)
-    return count_to(problem.wanted, slots, step, start)[0]
+    return fori_loop(0, problem.wanted, step, start)[0]
 
 
 def subtract_background(basis: Array, background: Background, transform: Transform) -> Array:

@@ -48,7 +48,7 @@ from qimch_jax.sampling.uniform import spread_rows
 # multiple of the same sine for the median row of X.
 _MISMATCH, _BEYOND_NOISE = 0.17, 3.0
 _NEIGHBOURS = 8  # sampled rows that are averaged for each known one, in `_are_present`
-_JUDGES = 512  # rows whose squared residual is the loss
+_JUDGES = 2048  # rows whose squared residual is the loss; fewer can take a material for a variant
 _TRIED = 8  # anchors whose removal is tried, each time that one must be dropped
 _FAINT = 4.0  # times the noise; a shorter row's direction counts less than the others'
 

@@ -32,9 +32,9 @@ from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.carries import scan
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.records import record
 from qimch_jax.runtime.staging import stage
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import matrix_of
 from qimch_jax.sampling.uniform import spread_rows
@@ -65,7 +65,7 @@ class Choice:
     clear: Array
 
 
-@allow_transfers
+@entry_point
 def choose_k(
     key: Array,
     X: Any,

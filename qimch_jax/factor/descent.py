@@ -10,7 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from qimch_jax.linalg.products import dot, peak
-from qimch_jax.runtime.loops import ZERO, choose, iterate
+from qimch_jax.runtime.carries import while_loop
+from qimch_jax.runtime.loops import ZERO, choose
 
 _MEMORY = 20  # steps that L-BFGS remembers
 _LONGEST, _SHORTEST = 0.5, 1e-4  # the most that a parameter moves, and the least share of a step
@@ -111,5 +112,5 @@ def minimize(objective: Callable[[Any], Array], start: Any, steps: int) -> tuple
 
     zero = jnp.zeros((), point.dtype)
     first = _Line(point, zero + jnp.inf, jnp.zeros_like(point), zero, zero + 1, lbfgs.init(point))
-    end = iterate(goes_on, step, (ZERO, first))[1]
+    end = while_loop(goes_on, step, (ZERO, first))[1]
     return restore(end.point), end.value

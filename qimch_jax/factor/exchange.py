@@ -15,7 +15,6 @@ from jax import Array, lax
 from qimch_jax.factor.shift import Clusters, Points, leading, mean_shift, points_at, unmoved
 from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, median, nonzero, squares
-from qimch_jax.linalg.reductions import total
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.table import top_rows
@@ -113,7 +112,11 @@ def exchange(
         floor = _RESOLVED * squares(rows.ravel())
         usual = _USUAL * median(errors[tries.astype(jnp.int32)]) + floor / len(rows)
         lost = (fits.apart[0] * centers.lengths**2)[outs]
-        losses = _loss(errors, usual) + _CENTER_SHARE * total(jnp.sign(jury.lengths)) * lost + floor
+        losses = (
+            _loss(errors, usual)
+            + _CENTER_SHARE * jnp.sum(jnp.sign(jury.lengths), axis=-1) * lost
+            + floor
+        )
         offers = jnp.where(_may_leave(centers, outs, fits.within[:, -1], lost, k), losses, jnp.inf)
         turn = 2 + argmax(-offers[2:])
         slot = outs[turn]
@@ -127,7 +130,7 @@ def exchange(
         candidate = judges[_most_missed(hide(~tried, fits.residuals[0]), usual)]
         proposes = ~better & (failures < _FAILURES) & (trials < rounds) & (candidate >= 0)
         places = jnp.where(is_candidate, jnp.where(proposes, candidate, -1), places)
-        by_centers, by_rows = total(errors[:2] + (jury.off * jury.lengths**2)[None, :])
+        by_centers, by_rows = jnp.sum(errors[:2] + (jury.off * jury.lengths**2)[None, :], axis=-1)
         new = clusters, by_centers <= _MOST_LOSS * by_rows + floor
         kept = choose(tries, (last.clusters, last.explains), new)
         # Neighbourhoods that climbed into mixtures are narrowed, once the anchors are settled.
@@ -147,7 +150,7 @@ def exchange(
 
 def _loss(errors: Array, usual: Array) -> Array:
     """Of the squared residuals along the last axis."""
-    return usual * total(jnp.log1p(errors / nonzero(usual)))
+    return usual * jnp.sum(jnp.log1p(errors / nonzero(usual)), axis=-1)
 
 
 def _fit(rays: Array, centers: Points, rows: Array, used: Array, k: Array) -> _Fit:
@@ -156,7 +159,7 @@ def _fit(rays: Array, centers: Points, rows: Array, used: Array, k: Array) -> _F
     allowed = (arange(len(targets))[:, None] != arange(size)[None, :]) & used[None, :]
     weights, residuals, _ = nnls(rays, targets, allowed=allowed, effort=ROUGH)
     apart, weights = squares(residuals[:size]), weights[size:]
-    copies = _CENTER_SHARE * total(jnp.sign(squares(rows)))
+    copies = _CENTER_SHARE * jnp.sum(jnp.sign(squares(rows)), axis=-1)
     uses = dot(jnp.ones_like(rows[:, 0]), weights**2) + copies * centers.lengths**2
     return _Fit(residuals[size:], apart, squares(leading(residuals[:size], k)), uses * apart)
 

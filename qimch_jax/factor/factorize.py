@@ -20,10 +20,10 @@ from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, make_task
 from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.linalg.products import arange
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import ZERO, is_traced
 from qimch_jax.runtime.records import describe, record
 from qimch_jax.runtime.staging import stage
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import matrix_of
 
 
@@ -65,7 +65,7 @@ class Factorization:
         return describe(self, status=show_status(self.status))
 
 
-@allow_transfers
+@entry_point
 def factorize(
     key: Array,
     X: Any,

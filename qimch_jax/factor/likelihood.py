@@ -15,7 +15,7 @@ from jax.nn import log_sigmoid, softplus
 
 from qimch_jax.factor.descent import minimize
 from qimch_jax.linalg.decompositions import invert
-from qimch_jax.linalg.products import dot, einsum, eye, inner, nonzero, squares
+from qimch_jax.linalg.products import dot, einsum, inner, nonzero, squares
 from qimch_jax.matrix.base import hide
 from qimch_jax.runtime.buckets import bucket
 from qimch_jax.runtime.carries import scan
@@ -65,7 +65,9 @@ def most_likely(span: Span, start: Array, peaked: Array) -> tuple[Array, Array]:
     smooth = _gaussian_density(span, shown[1])
     votes = shown[0] * _distinct_share(span.rows, span.values, shown[0]), shown[1]
     shares = tuple(a / (jnp.sum(votes[0]) + jnp.sum(votes[1])) for a in votes)
-    free = ((span.moves | span.nuisance)[:, None] | eye(slots, bool)) & _spanned(span)[None, :]
+    free = ((span.moves | span.nuisance)[:, None] | jnp.eye(slots, dtype=bool)) & _spanned(span)[
+        None, :
+    ]
 
     def anneal(state: tuple[Array, _Parameters], item: tuple[Array, Array]) -> tuple[tuple, Array]:
         (normals, parameters), (blur, first) = state, item

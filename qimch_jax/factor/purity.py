@@ -16,7 +16,6 @@ from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.noise import evening_factors
 from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.products import arange, count, dot, finite, inner, nonzero, peak, squares
-from qimch_jax.linalg.reductions import sums, total
 from qimch_jax.linalg.sketch import OVERSAMPLING, Principal, noise_edge
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.transform import Transform
@@ -73,14 +72,14 @@ def judge(
     height, width = (a.astype(rows.dtype) for a in (count(evened > 0), overview.principal.columns))
     free = nonzero((height - k.astype(rows.dtype)) * (width - k.astype(rows.dtype)))
     by_column = squares(off.T)
-    white = total(by_column) / free
+    white = jnp.sum(by_column, axis=-1) / free
     above = jnp.maximum(squares(spare.T) - white * noise_edge(height, width), 0)
-    variation = total(jnp.where(arange(len(axes)) < k + OVERSAMPLING, above, 0))
+    variation = jnp.sum(jnp.where(arange(len(axes)) < k + OVERSAMPLING, above, 0), axis=-1)
     rays = hide(arange(len(basis)) < slots, finite(transform.apply(basis) * unit))
     outside, bounds = misfit(leading(inner(rays, axes), k), inside)
     # Each weight that is held at zero leaves one direction of noise unfitted.
     expected = white * jnp.maximum(bounds, _LEAST_OUTSIDE * height) + leak * variation
-    mixed = outside > _EXCESS * expected + _RESOLVED**2 * total(squares(inside))
+    mixed = outside > _EXCESS * expected + _RESOLVED**2 * jnp.sum(squares(inside), axis=-1)
 
     columns = evening_factors(squares((rows * evened[:, None]).T), by_column)
     deviation = jnp.sqrt(dot(by_column, columns**2) / free)
@@ -105,4 +104,4 @@ def misfit(basis: Array, rows: Array) -> tuple[Array, Array]:
     """The squared distance of all `rows` from the cone, and how many of their weights are zero."""
     fit = nnls(basis, rows)
     zeros = hide(squares(rows) > 0, count((fit.weights <= 0) & (squares(basis) > 0)[None, :]))
-    return sums(squares(fit.residuals), zeros.astype(rows.dtype))  # type: ignore[return-value]
+    return jnp.sum(squares(fit.residuals), axis=-1), jnp.sum(zeros.astype(rows.dtype), axis=-1)

@@ -33,10 +33,10 @@ from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize,
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import choose, is_traced
 from qimch_jax.runtime.staging import stage
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
 
 _LOSSES: dict[str, Any] = {"frobenius": Frobenius, "kl": KullbackLeibler}
@@ -56,7 +56,7 @@ class _Refined(NamedTuple):
     negative: Array  # whether the loss needs X ≥ 0, and it is not
 
 
-@allow_transfers
+@entry_point
 def refine(
     X: Any,
     factorization: Factorization | Any,

@@ -21,7 +21,6 @@ from qimch_jax.linalg.products import (
     count,
     dot,
     einsum,
-    eye,
     finite,
     nonzero,
     norms,
@@ -31,7 +30,10 @@ from qimch_jax.matrix.base import hide
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.loops import YES, ZERO
 
-_STEPS = 12  # at most; after a few, a centre is still too extreme to stand for its material
+# After a few steps a centre is still too extreme to stand for its material, and after many it may
+# have drifted into mixtures. More are taken only while one enters a crowd: while its members grow
+# by this factor.
+_STEPS, _GROWTH = 14, 1.5
 _NEIGHBOURS = 30  # rows from which a centre's scatter is measured
 _SPREAD = 2.5  # standard deviations of variation that still count as the same material
 _REACH = 5.0  # a lone outlier may reach this many times farther, to find its nearest row
@@ -59,7 +61,7 @@ class Clusters(NamedTuple):
 class _Shift(NamedTuple):
     clusters: Clusters
     steps: Array
-    moved: Array
+    goes_on: Array
 
 
 def as_points(coordinates: Array, off: Array, counts: Array | None, k: Array) -> Points:
@@ -90,10 +92,14 @@ def mean_shift(points: Points, centers: Points, k: Array, columns: Array, share:
     def step(last: _Shift) -> _Shift:
         before = last.clusters.centers
         new = _step(points, before, k, columns, share)
-        return _Shift(new, last.steps + 1, jnp.any(new.centers.directions != before.directions))
+        moved = jnp.any(new.centers.directions != before.directions)
+        climbs = jnp.any(new.centers.counts > _GROWTH * before.counts)
+        return _Shift(new, last.steps + 1, moved & (climbs | (last.steps + 1 < _STEPS)))
 
     start = _Shift(unmoved(points, centers), ZERO, YES)
-    return while_loop(lambda state: state.moved & (state.steps < _STEPS), step, start).clusters
+    return while_loop(
+        lambda state: state.goes_on & (state.steps < 2 * _STEPS), step, start
+    ).clusters
 
 
 def unmoved(points: Points, centers: Points) -> Clusters:
@@ -107,13 +113,13 @@ def unmoved(points: Points, centers: Points) -> Clusters:
 
 def _step(points: Points, centers: Points, k: Array, columns: Array, share: Array) -> Clusters:
     squared = _squared_distances(centers, points, k)
-    itself = eye(len(squared), bool)
+    itself = jnp.eye(len(squared), dtype=bool)
     apart = jnp.min(jnp.where(itself, jnp.inf, _squared_distances(centers, centers, k)), axis=1)
     closeness, nearest = lax.top_k(-squared, min(_NEIGHBOURS, len(points.lengths)))
     neighbours = points_at(points, jnp.where(closeness > -jnp.inf, nearest, -1))
     halfway = jnp.sqrt(jnp.minimum(apart, 4)) / 2
     radius, white = jax.vmap(partial(_radius, k, columns, share))(
-        jnp.sqrt(-closeness), halfway, neighbours
+        jnp.sqrt(-closeness), halfway, centers.off, neighbours
     )
 
     members = (squared <= (radius**2)[:, None]) & (squared < jnp.inf)
@@ -140,7 +146,13 @@ def _squared_distances(centers: Points, points: Points, k: Array) -> Array:
 
 
 def _radius(
-    k: Array, columns: Array, share: Array, distances: Array, limit: Array, neighbours: Points
+    k: Array,
+    columns: Array,
+    share: Array,
+    distances: Array,
+    limit: Array,
+    own_off: Array,
+    neighbours: Points,
 ) -> tuple[Array, Array]:
     """How far from a centre rows are of its material, and the variance of their white noise."""
     present, dtype = neighbours.lengths > 0, distances.dtype
@@ -159,7 +171,9 @@ def _radius(
     # Few neighbours are a small target or a few pure samples, which must not take in mixtures.
     variation = _SPREAD * size / _NEIGHBOURS * jnp.sqrt(jnp.maximum(largest - edge, 0))
     radius = jnp.clip(closest, variation, _REACH * variation)
-    radius = jnp.minimum(radius + jnp.sqrt(white * k.astype(dtype)), limit)
+    # A centre that is still a single row has noise of its own, and often more than the others.
+    doubt = jnp.where(beyond >= _LEAST_FREE, own_off / nonzero(beyond), 0)
+    radius = jnp.minimum(radius + jnp.sqrt((white + doubt) * k.astype(dtype)), limit)
     # The nearest row is always in, whatever the rounding.
     return jnp.maximum(share * radius, closest) * 1.001 + 1e-6, white
 

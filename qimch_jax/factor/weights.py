@@ -14,8 +14,8 @@ from qimch_jax.inputs.masks import marked_rows
 from qimch_jax.inputs.unpack import in_order_of, unpack
 from qimch_jax.matrix.base import Matrix, hide_columns
 from qimch_jax.matrix.view import mask_columns
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import is_traced
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_source, matrix_of
 
 _NO_GAPS = (
@@ -24,7 +24,7 @@ _NO_GAPS = (
 )
 
 
-@allow_transfers
+@entry_point
 def weights(
     X: Any,
     basis: Any,

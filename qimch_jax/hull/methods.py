@@ -61,7 +61,8 @@ class Verified(Tuned):
             0, the anchors are chosen from the first nominees and are not revised.
         max_passes: the largest number of passes over X. A further pass is made if some rows lie
             far from the estimated row space, and it takes those rows into the sample. One is also
-            made if a search in fewer than k directions could fit X far better.
+            made if a search in fewer than k directions could fit X far better. The count starts
+            again if the columns are rescaled.
     """
 
 

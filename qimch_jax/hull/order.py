@@ -16,12 +16,12 @@ from qimch_jax.linalg.assignment import pair_rows
 from qimch_jax.linalg.products import arange
 from qimch_jax.matrix.base import working_dtype
 from qimch_jax.matrix.execute import execute
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import is_traced
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import matrix_of
 
 
-@allow_transfers
+@entry_point
 def match(basis: Any, reference: Any) -> Array:
     """Find the order of the rows of `basis` that lines them up with those of `reference`.
 

@@ -1,187 +1,198 @@
-"""The search for anchors.
+"""One pass of the search for anchors.
 
-One pass takes the paper's steps, and then checks them:
+It takes the paper's steps, and then checks them:
 
 1. Sketch. A sample of rows gives a basis of the row space, and a few probes: random directions
    off that space, which measure how far a row is from it.
 2. Project. One product with the matrix gives the table: each row's coordinates and probes.
 3. Divide. Each of p random projections elects its extreme rows, the winners, by sampling.
-4. Conquer. Rows are divided by their length along a direction w, as in ℓ1 normalisation; this is
-   the cone geometry. Among the winners, those that then span the most volume become the anchors.
-5. Verify and repair. Each row is written as a combination of the anchors. The coefficients bound
-   its distance from the cone, and show better candidates. Steps 4 and 5 repeat until the bound
-   clears every row, a fresh start gains nothing, or `max_rounds` is reached.
+4. Conquer and repair. The winners that span the most volume become the anchors. Sweeps of the
+   table then find the rows that add more, which sampling cannot, and those are swapped in.
+5. Certify. A row's coordinates in the anchors bound its distance from their cone.
 
-With a separate Y, rows of Y that cover those anchors then take their place.
+Data without noise usually ends there. With a separate Y, rows of Y that cover those anchors first
+take their place. If rows remain in doubt:
 
-If the sample has at most k directions, X may lie in a cone exactly, and the aim is a certificate: a
-check that every row is within the tolerance of the cone. Step 5 usually gives it. If not:
-
-6. Cover. Rows that the bound does not clear are fitted by non-negative least squares. A cone with
+6. Cover. Unless the sample has more than k directions, those rows are fitted exactly. A cone with
    more extreme rays than its rank gains its other anchors here.
+7. Compare. Failing that, the anchors compete by residual with two sets that suit noise. Rows far
+   off the sketch's span are suspects, which the next pass takes into its sample.
 
-If the sample has more than k directions, through noise or too small a k, its sketch is called
-noisy. Then, or if step 6 fails, the aim is the least residual:
-
-7. Compare. The anchors compete, on whole rows, with two sets that suit noise: the largest simplex
-   in an affine plane (as in N-FINDR), and the picks of the successive projection algorithm (SPA).
-   Rows far off the best set's span are suspects, which the next pass takes into its sample.
-   If there are none, and fewer directions might fit far better, the next pass has fewer.
-
-This file only steers. `repeat` and `when` are compiled under `jit` and run in Python outside it,
-where a stage that the data does not need is never compiled. `agree` does nothing on one device; on
+This file steers. `repeat` and `when` are compiled under `jit` and run in Python outside it, where a
+stage that the data does not need is never compiled. `agree` does nothing on one device; on
 several, it gives all of them the same value. Arrays of row numbers hold -1 for no row.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from qimch_jax.hull.answer import Answer, Findings, no_answer
-from qimch_jax.hull.check import Pass, Proposal, check, own_proposal
-from qimch_jax.hull.library.search import Library, credit, own_anchors, propose, widen
-from qimch_jax.hull.plan import Plan, Randomness
-from qimch_jax.hull.progress import Progress, advance, no_progress, own_rows
+from qimch_jax.hull.answer import Answer, Course, Hints, no_answer, renumber
+from qimch_jax.hull.certificate import SPARE, Cone, Growth, bound, cover
+from qimch_jax.hull.compare import Rivals, compare, draw_audit
+from qimch_jax.hull.conquer import Simplex, as_cone, repair
+from qimch_jax.hull.divide import Lengths, count_votes, divide, measure_rows
+from qimch_jax.hull.geometry import Geometry, affine_geometry, cone_geometry
+from qimch_jax.hull.library.search import credit, propose
+from qimch_jax.hull.plan import Plan, Problem
 from qimch_jax.hull.projection import project
-from qimch_jax.hull.repair import Repaired, conquer_and_repair
-from qimch_jax.hull.sketching import fits_whole_rows, sketch_rows
-from qimch_jax.hull.stages.conquer import count_votes, gather
-from qimch_jax.hull.stages.divide import Survey, divide, survey
-from qimch_jax.hull.stages.geometry import Geometry
-from qimch_jax.linalg.products import nonzero
-from qimch_jax.linalg.reductions import total
+from qimch_jax.hull.sketching import sketch_rows, spot_check
+from qimch_jax.linalg.products import arange, nonzero, normalize
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.matrix.base import Matrix, Runs
+from qimch_jax.linalg.volume import successive_projection
 from qimch_jax.matrix.table import Table
-from qimch_jax.runtime.loops import NO, fetched, repeat, when
+from qimch_jax.runtime.lockstep import agree
+from qimch_jax.runtime.loops import NO, choose, fetched, when
 from qimch_jax.runtime.staging import stage
-from qimch_jax.sampling.uniform import put_rows, spread_rows
+from qimch_jax.sampling.prefix import draw_by_mass
+
+# A swap earns another round if it adds a larger share of volume than noise could, or this share.
+_CLEAR_GAIN = 0.02
 
 
-class _Votes(NamedTuple):
-    directions: Array
-    winners: Array
+class Found(NamedTuple):
+    """What a pass leaves, besides its table."""
+
+    answer: Answer
+    sketch: Sketch
+    tails: Array  # the share of the drawn rows' norm that lies off the first 0, 1, ... directions
+    hints: Hints
 
 
-def search(
-    X: Matrix,
-    library: Library | None,
-    scale: Array,
-    importance: Array | None,
-    plan: Plan,
-    random: Randomness,
-) -> tuple[Answer, Findings]:
-    """Find the anchors among the rows of X, or of the `library`.
+class _Elected(NamedTuple):
+    """What steps 1 to 4 leave, besides the table."""
 
-    The columns of both have been multiplied by `scale`. If X is a sample, row i stands for
-    `importance[i]` rows.
-    """
-    end = repeat(
-        lambda state: state.best.unfinished & (state.best.passes < plan.max_passes),
-        partial(_pass, X, library, scale, importance, plan, random),
-        no_progress(plan, X.local_rows, library is not None),
-    )
-    return end.best, end.findings
+    sketch: Sketch
+    lengths: Lengths
+    geometry: Geometry
+    directions: Array  # (2p, r), of the projections
+    winners: Array  # (2p,)
+    simplex: Simplex
+    tails: Array  # as in `Found`
 
 
-def _pass(
-    X: Matrix,
-    library: Library | None,
-    scale: Array,
-    importance: Array | None,
-    plan: Plan,
-    random: Randomness,
-    last: Progress,
-) -> Progress:
-    best, plan = last.best, replace(plan, k=last.k)
+def search(problem: Problem, course: Course, scale: Array) -> tuple[Found, Array]:
+    """One pass, on columns that have been multiplied by `scale`; and its table."""
+    (X, Y, separate, *_, plan), (last, _, spare, hints) = problem, course
 
-    # 1. Sketch. The sketched method also picks the runs of columns that it will read.
-    sample, embedding, sketch, runs = _sketch(X, library, best, own_rows(last), plan, random)
+    # 1 and 2. Sketch and project
+    embedded = sketch_rows(X, course, None if Y is None else separate, plan)
+    table, sketch = Table(project(X, embedded, last, plan), X.split), embedded.sketch
 
-    # 2. Project
-    if runs is None:
-        values, sketch = project(X, embedding, sketch, sample, best, plan, random)
-    else:
-        values = X.project(embedding, runs)
-    table = Table(values, X.split)
+    # 3, 4 and 5. Divide, conquer and repair, certify
+    elected, cone, answer = _elect(table, sketch, plan, Y is not None)
+    if Y is not None:
+        from_library = partial(propose, problem, last, table, embedded, elected.lengths.leverage)
+        cone, hints = when(separate, from_library, (cone, hints))
+        answer = _of_cone(answer, cone, sketch, separate)
 
-    # 3, 4 and 5. Divide, conquer, verify and repair
-    Y = None if library is None else library.Y
-    seen, votes, found, proposal, answer, energies = _elect(
-        table, sketch, sample, plan, random, library is not None
-    )
-    this = Pass(X, Y, plan, sketch, table, seen, scale, importance, random.audit)
-    if library is not None:
-        sketched = sample, embedding, runs
-        proposal, selected = propose(this, library, found, proposal, sketched, last, random)
-        answer = _as_proposed(answer, proposal)
-    exact = ~fetched(sketch.noisy) & ~fetched(seen.nonfinite)
-    if plan.runs:  # a certificate would be of some columns only, so try a few whole rows first
-        spot = partial(fits_whole_rows, X, table, sketch, proposal, plan, random)
-        exact, answer = when(exact, spot, (exact, answer))
+    # 6. Cover
+    def covered(answer: Answer) -> Answer:
+        revises = ~fetched(separate) & (plan.max_rounds > 0)
+        growth = Growth(elected.geometry.scales, plan.k, sketch.rank, revises)
+        grown = cover(table, cone, growth, plan.size, plan.tolerance)
+        return _of_cone(answer, grown, sketch, separate)
 
-    # 6 and 7. Cover and compare
-    answer = answer._replace(certified=fetched(exact) & fetched(proposal.covered))
-    in_doubt = ~answer.certified & ~fetched(answer.nonfinite)
-    answer = when(in_doubt, partial(check, this, found, proposal, exact, last.spare), answer)
+    # 7. Compare
+    def compared(answer: Answer) -> Answer:
+        sets, settled = _both_geometries(table, elected, answer, separate, plan)
+        rays = None if Y is None else Y.take(answer.anchors)
+        rivals = Rivals(sets, settled, spare, separate, rays)
+        audit = draw_audit(problem, sketch, elected.lengths, cone.bounds, rivals)
+        return agree(compare(audit, rivals, embedded, scale, plan, answer))
 
-    own = answer.anchors if library is None else own_anchors(selected, answer.anchors)
-    answer, hints = answer._replace(votes=_tally(table, sketch, votes, own, found.cone)), None
-    if library is not None:
-        answer, hints = credit(selected, answer, last, plan.runs > 0, plan.tolerance)
-    findings = Findings(table.values, sample, sketch)
-    return advance(last, answer, findings, hints, energies, plan)
+    def remedies(answer: Answer) -> Answer:
+        # A table of some columns says too little of a library's rows.
+        exact = ~fetched(sketch.noisy) & (~fetched(separate) | (plan.runs == 0))
+        answer = when(exact & ~fetched(answer.certified), covered, answer)
+        if plan.runs:
+            answer = when(answer.certified, partial(spot_check, X, plan), answer)
+        return when(~fetched(answer.certified), compared, answer)
 
+    in_doubt = ~fetched(answer.certified) | (plan.runs > 0)
+    answer = when(in_doubt & ~fetched(answer.nonfinite), remedies, answer)
 
-@stage(heavy=True, sweeps=0)
-def _sketch(
-    X: Matrix, library: Library | None, best: Answer, own: Array, plan: Plan, random: Randomness
-) -> tuple[Array, Array, Sketch, Runs | None]:
-    """The sample, with the suspects and X's `own` anchors so far; and `sketch_rows` of it."""
-    sample = spread_rows(X, random.sample[: plan.samples])
-    if library is not None:
-        sample = widen(X, library, sample, plan, random)
-    if plan.samples < X.shape[0]:
-        sample = put_rows(sample, best.suspects, own)
-    return sample, *sketch_rows(X, sample, best, plan, random)
+    own = answer.anchors if Y is None else choose(separate, hints.extremes, answer.anchors)
+    answer = answer._replace(votes=_votes(table, elected, own))
+    if Y is not None:
+        answer, hints = choose(separate, credit(answer, hints, plan), (answer, hints))
+    return Found(answer, sketch, elected.tails, hints), table.values
 
 
 @stage("has_library", heavy=True, by_rows=True)
 def _elect(
-    table: Table, sketch: Sketch, sample: Array, plan: Plan, random: Randomness, has_library: bool
-) -> tuple[Survey, _Votes, Repaired, Proposal, Answer, Array]:
-    """Steps 3 to 5. The last results are the answer if it is certified, and each lane's energy."""
-    seen = survey(table, sketch, random.draws, plan.max_rounds > 0 and not plan.sees_all)
-    votes = _Votes(*divide(seen.drawn, seen.rows, sketch, random.projections, random.accept))
-    found = conquer_and_repair(table, sketch, votes.winners, seen.leaders, sample, plan)
-    proposal = own_proposal(table, found, plan.slots, plan.slots * has_library)
+    table: Table, sketch: Sketch, plan: Plan, has_library: bool
+) -> tuple[_Elected, Cone, Answer]:
+    """Steps 3 to 5. The answer stands if it is certified."""
+    lengths, size, random = measure_rows(table, sketch), plan.size, plan.random
+    geometry = cone_geometry(table, sketch, lengths)
+    drawn = draw_by_mass(lengths.leverage, random.draws, table.split)
+    points, projections = geometry.points(table, drawn), random.projections[:, :size]
+    directions, winners = agree(divide(drawn, points, projections, random.accept))
+    gain = jnp.minimum(sketch.softness, _CLEAR_GAIN)
+    simplex = repair(table, geometry, winners, gain, plan.max_rounds)
 
-    energies = total(seen.rows**2, axis=0)
-    off_span = jnp.sum(jnp.where(np.arange(len(energies)) < sketch.size, 0, energies))
-    residual = jnp.sqrt(off_span / nonzero(jnp.sum(energies)))  # nothing else is then left
+    anchors, vertices, duals = as_cone(table, geometry, simplex)
+    cone = bound(table, anchors, vertices, duals[:size], plan.tolerance)
+    extra, beyond = plan.slots + SPARE - size, plan.slots * has_library
+    cone = cone._replace(
+        anchors=jnp.pad(anchors, (0, extra), constant_values=-1),
+        vertices=jnp.pad(vertices, ((0, extra), (beyond, 0))),
+    )
+
+    energies = jnp.sum(table.take(drawn) ** 2, axis=0)
+    tails = jnp.sqrt(jnp.cumsum(energies[::-1])[::-1] / nonzero(jnp.sum(energies)))
     answer = no_answer(plan)._replace(
-        anchors=proposal.anchors[: plan.slots],
-        residual=residual,
-        misfit=residual,
-        loss=jnp.zeros_like(residual),
-        settled=found.settled[0],
-        nonfinite=seen.nonfinite,
-        empty=found.covered & (sketch.rank == 0),
+        residual=tails[size],
+        misfit=tails[size],
+        loss=jnp.zeros_like(tails[size]),
+        settled=simplex.settled,
+        nonfinite=table.split.any(~jnp.isfinite(lengths.sizes)),
+        empty=cone.holds & (sketch.rank == 0),
         unfinished=NO,
     )
-    return seen, votes, found, proposal, answer, energies
+    elected = _Elected(sketch, lengths, geometry, directions, winners, simplex, tails)
+    return elected, cone, _of_cone(answer, cone, sketch, NO)
 
 
 @stage()
-def _as_proposed(answer: Answer, proposal: Proposal) -> Answer:
-    anchors = proposal.anchors[: len(answer.anchors)]
-    return answer._replace(anchors=anchors, settled=answer.settled | proposal.of_library)
+def _of_cone(answer: Answer, cone: Cone, sketch: Sketch, separate: Array) -> Answer:
+    """`answer`, with the anchors of the `cone`, which may be from a `separate` Y."""
+    certified = cone.holds & ~sketch.noisy & ~answer.nonfinite
+    anchors = cone.anchors[: len(answer.anchors)]
+    return answer._replace(anchors=anchors, certified=certified, settled=answer.settled | separate)
+
+
+@stage(heavy=True, by_rows=True)
+def _both_geometries(
+    table: Table, elected: _Elected, answer: Answer, separate: Array, plan: Plan
+) -> tuple[Array, Array]:
+    """The first two fields of `Rivals`.
+
+    The affine geometry has its turn if rows lie clearly outside the cone, and noise may be why.
+    With fewer directions than k there is none.
+    """
+    first, sketch = elected.simplex, elected.sketch
+
+    def affine(_: Simplex) -> Simplex:
+        geometry = affine_geometry(table, sketch, elected.lengths)
+        candidates = jnp.concatenate([first.extremes, elected.winners])
+        directions, lengths = normalize(geometry.points(table, candidates))
+        picks = successive_projection(directions, lengths, plan.k, plan.size)
+        return repair(table, geometry, renumber(picks, candidates), _CLEAR_GAIN, plan.max_rounds)
+
+    needed = (first.outside > _CLEAR_GAIN) & (sketch.rank == plan.k) & ~separate
+    needed &= plan.max_rounds > 0  # it starts from what the sweep found
+    second = when(needed, affine, first)
+    own = jnp.where(arange(plan.slots) < plan.k, answer.anchors, -1)
+    other = jnp.pad(second.anchors, (0, plan.slots - plan.size), constant_values=-1)
+    sets = jnp.stack([own, jnp.where(needed, other, own)])
+    return sets, jnp.stack([answer.settled, second.settled])
 
 
 @stage(sweeps=0)
-def _tally(table: Table, sketch: Sketch, votes: _Votes, anchors: Array, cone: Geometry) -> Array:
-    return count_votes(votes.directions, gather(table, sketch, votes.winners, anchors)[1], cone)
+def _votes(table: Table, elected: _Elected, anchors: Array) -> Array:
+    points = elected.geometry.points(table, jnp.concatenate([elected.winners, anchors]))
+    return count_votes(elected.directions, points[: -len(anchors)], points[-len(anchors) :])

@@ -11,9 +11,9 @@ from qimch_jax.matrix.base import Matrix, hide, hide_columns
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import describe, record, show
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
 
 
@@ -78,7 +78,7 @@ class Solution:
     def __repr__(self) -> str:
         return describe(self, status=show_status(self.status))
 
-    @allow_transfers
+    @entry_point
     def take(self, Y: Any) -> Array:
         """Return the anchors' rows, of shape (k, m), with zeros for empty slots.
 

@@ -8,11 +8,11 @@ from qimch_jax.hull.methods import Method
 from qimch_jax.hull.order import as_start, follow_start
 from qimch_jax.hull.solution import Solution, take_rows
 from qimch_jax.hull.task import crop_solution, make_task, run_task
-from qimch_jax.runtime.transfers import allow_transfers
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.sampling.index import matrix_of
 
 
-@allow_transfers
+@entry_point
 def solve(
     key: Array,
     X: Any,

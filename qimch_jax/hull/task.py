@@ -11,9 +11,9 @@ from jax import Array
 from qimch_jax.clean.complete import Evidence, complete
 from qimch_jax.clean.screen import Faults, screen
 from qimch_jax.clean.warn import warn_of_fill
-from qimch_jax.hull.certify import certify
+from qimch_jax.hull.certificate import certify
 from qimch_jax.hull.convex import is_faithful
-from qimch_jax.hull.methods import DCA, Method, Paper, Tuned, Verified, as_method
+from qimch_jax.hull.methods import Method, Tuned, Verified, as_method
 from qimch_jax.hull.observed import fit_to_anchors, is_inexact, recheck
 from qimch_jax.hull.published.run import solve_published
 from qimch_jax.hull.solution import Outcome, Solution, Status
@@ -40,7 +40,6 @@ from qimch_jax.runtime.loops import (
     detached,
     fetched,
     is_traced,
-    pick,
     repeat,
     when,
 )
@@ -126,22 +125,18 @@ def make_task(
     k = slots = check_anchor_count(k, source, library)
     if library is not None:
         source, library = _in_shared_columns(source, library)
-    observed = matrix_of(source)
     if library is not None and library.dtype != source.dtype:  # the coarser sets the precision
         source, library = source.narrowed(), library.narrowed()
     eager = not (compiling() or is_traced(key, source))
     if eager and library is None and isinstance(settings, Verified):
-        source = observed = pad(observed)
-        slots = bucket_slots(k)
-    evidence, matrix = None, matrix_of(source)
-    if matrix.has_gaps:
-        source, evidence = complete(key, matrix, k, slots)
+        source, slots = pad(matrix_of(source)), bucket_slots(k)
+    evidence, observed = None, matrix_of(source)
+    if observed.has_gaps:
+        source, evidence = complete(key, observed, k, slots)
     convex, whole, faults = bool(sum_to_one), matrix_of(source), None
     if robust:
         counts = (1, min(k, layout[-1] - 1)) if at_most else (k, k)
-        screened, faults = screen(
-            key, whole, *counts, slots, convex, isinstance(settings, Verified)
-        )
+        screened, faults = screen(key, whole, *counts, slots, convex)
         source = source if screened is whole else screened
         warn_of_fill(faults, missing, stacklevel=4)
     source = source if isinstance(source, Index) else store_if_small(source)
@@ -175,10 +170,9 @@ def run_task(task: Task) -> Outcome:
 def _refill(task: Task, last: _Refill) -> _Refill:
     """Fill X's gaps from the anchors so far, and search again."""
     assert task.Y is not None
-    X, anchors = _observed(task), last.best.solution.anchors
-    fit = drive(
-        fit_to_anchors, X, matrix_of(task.Y), anchors, per_row=(True, False), convex=task.convex
-    )
+    X, anchors = task.observed, last.best.solution.anchors
+    matrices = X, matrix_of(task.Y)
+    fit = drive(fit_to_anchors, *matrices, anchors, per_row=(True, False), convex=task.convex)
     filled = store_if_small(view_of(X).with_(imputation=Imputation(fit[0], Whole(fit[1]))))
     if task.faults is not None:
         filled = filled.masked(~task.faults.dropped & ~task.faults.mended)
@@ -188,43 +182,24 @@ def _refill(task: Task, last: _Refill) -> _Refill:
     return _Refill(choose(better | ~inexact, new, last.best), last.number + 1, better & inexact)
 
 
-def _observed(task: Task) -> Matrix:
-    return task.observed if task.observed.dtype == task.X.dtype else task.observed.narrowed()
-
-
 def _search(task: Task) -> Outcome:
-    run = drive if isinstance(task.method, Tuned) else execute
-    solution, transform, passes, table = run(
-        _solve,
-        task.key,
-        task.X,
-        task.Y,
-        np.int32(task.k),
-        per_row=Outcome(False, False, False, True),  # type: ignore[arg-type]
-        slots=task.slots,
-        method=task.method,
-        convex=task.convex,
-    )
+    key, X, Y = task[:3]
+    if isinstance(task.method, Tuned):
+        run = partial(drive, solve_tuned, key, X, Y, np.int32(task.k), slots=task.slots)
+    else:
+        run = partial(execute, solve_published, key, X, Y, k=task.k)
+    found = run(per_row=Outcome(False, False, False, True), method=task.method, convex=task.convex)  # type: ignore[arg-type]
+    solution = found.solution
     if not is_traced(solution.status) and int(solution.status) == Status.NONFINITE:
         _raise_nonfinite(task)
     if task.evidence is not None:
-        solution = _recheck(task, solution, transform)
-    if task.faults is not None:
-        solution = _without_certificate(solution, task.faults.clean)
-    return Outcome(solution, transform, passes, table)
-
-
-def _without_certificate(solution: Solution, clean: Array) -> Solution:
-    """A certificate for the screened matrix says nothing of what was set aside."""
-    void = ~fetched(clean) & (fetched(solution.status) == Status.CERTIFIED.value)
-    status = pick(void, ZERO + Status.APPROXIMATE.value, solution.status)
-    return dataclasses.replace(solution, status=status)
-
-
-def _recheck(task: Task, solution: Solution, transform: Transform) -> Solution:
-    X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
-    arguments = _observed(task), X, Y, solution, task.evidence, transform.scale
-    return drive(recheck, *arguments, tolerance=task.tolerance, convex=task.convex)
+        matrices = task.observed, matrix_of(X), Y and matrix_of(Y)
+        arguments = *matrices, solution, task.evidence, found.transform.scale
+        solution = drive(recheck, *arguments, tolerance=task.tolerance, convex=task.convex)
+    if task.faults is not None:  # a certificate says nothing of what the screen set aside
+        certified = fetched(solution.status) == Status.CERTIFIED.value
+        solution = _with_certificate(solution, certified & fetched(task.faults.clean))
+    return found._replace(solution=solution)
 
 
 def restate(
@@ -238,30 +213,24 @@ def restate(
     if isinstance(task.method, Verified):
         X = matrix_of(task.X)
         clean = YES if task.faults is None else task.faults.clean
-        arguments = task.key, X, _observed(task), _images(rows, used, transform), transform, clean
+        if X.mask is not None and task.observed.mask is not None:
+            clean &= ~jnp.any(task.observed.mask & ~X.mask)  # rows of too few entries were not seen
+        rays = hide(used, transform.apply(rows.astype(transform.scale.dtype)))
+        arguments = detached((task.key, X, rays, transform, clean))
         certified = drive(_certify, *arguments, tolerance=task.tolerance, convex=task.convex)
     return _with_certificate(solution, certified)
-
-
-@stage()
-def _images(rows: Array, used: Array, transform: Transform) -> Array:
-    return hide(used, transform.apply(rows.astype(transform.scale.dtype)))
 
 
 def _certify(
     key: Array,
     X: Matrix,
-    observed: Matrix,
-    rows: Array,
+    rays: Array,
     transform: Transform,
     clean: Array,
     tolerance: float,
     convex: bool,
 ) -> Array:
-    X, rows, transform = detached((X, rows, transform))
-    if X.mask is not None and observed.mask is not None:  # rows with too few entries were not seen
-        clean &= ~X.split.any(observed.mask & ~X.mask)
-    holds = when(clean, lambda _: certify(key, transformed(X, transform), rows, tolerance), NO)
+    holds = when(clean, lambda _: certify(key, transformed(X, transform), rays, tolerance), NO)
     return when(holds, lambda _: is_faithful(X, transform), NO) if convex else holds
 
 
@@ -296,25 +265,10 @@ def check_anchor_count(k: Any, X: Matrix | Index, Y: Matrix | Index | None) -> i
 
 def _raise_nonfinite(task: Task) -> None:
     """Turn `Status.NONFINITE` into an error that says where it is."""
-    raise_nonfinite("X", _observed(task), missing=task.missing)
+    raise_nonfinite("X", task.observed, missing=task.missing)
     if task.Y is not None:
         remedy = (
             "where= and missing= speak of X, so pass Y=None if Y is X, and otherwise drop those "
             "rows or mask those columns"
         )
         raise_nonfinite("Y", matrix_of(task.Y), remedy)
-
-
-def _solve(
-    key: Array,
-    X: Matrix | Index,
-    Y: Matrix | Index | None,
-    k: Array,
-    slots: int,
-    method: Tuned | Paper | DCA,
-    convex: bool,
-) -> Outcome:
-    X, Y = detached((X, Y))
-    if isinstance(method, Tuned):
-        return solve_tuned(key, X, Y, k, slots, method, convex)[0]
-    return solve_published(key, X, Y, slots, method, convex)

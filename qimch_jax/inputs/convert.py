@@ -20,14 +20,14 @@ from qimch_jax.matrix.lazy import find_mapping
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.matrix.split import Split
-from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.backend import free_bytes, tuning
 from qimch_jax.runtime.loops import is_traced
 
 _FLOAT32_RANGE = 1e-33, 1e38  # below it, the smaller entries of a row are lost
 
 
 def as_matrix(name: str, contents: Contents, progress: bool = False) -> Matrix:
-    """Wrap the array in `contents`, without its gaps. It is never changed, and copied if small."""
+    """Wrap the array in `contents`, without its gaps. It is never changed, but may be copied."""
     data = contents.data
     check_layout(name, tuple(data.shape), data.dtype)
     if isinstance(data, Array):
@@ -46,7 +46,7 @@ def as_matrix(name: str, contents: Contents, progress: bool = False) -> Matrix:
         )
     if not isinstance(data, np.ndarray) or find_mapping(data) is not None:
         return Host(None, reader, name, progress)
-    if data.nbytes > 4 * tuning().stream_bytes:
+    if data.nbytes > 4 * tuning().stream_bytes and not _fits_device(data):
         return Host(data, None, name, progress)
     return Dense(to_device(data))
 
@@ -68,6 +68,11 @@ def as_small_array(name: str, data: Any) -> tuple[Array, Array | None]:
     values = np.where(seen, values.astype(working_dtype(values.dtype)), np.nan)
     columns = None if seen.any(axis=0).all() else jax.device_put(seen.any(axis=0))
     return to_device(values.reshape(array.shape)), columns
+
+
+def _fits_device(data: np.ndarray) -> bool:
+    """With room to spare for the work. It is then sent once, and not in every pass."""
+    return 4 * data.size * working_dtype(data.dtype).itemsize <= free_bytes()
 
 
 def _narrows(dtype: np.dtype) -> bool:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import qr_reflectors, solve_triangle
-from qimch_jax.linalg.products import IN_BOUNDS, arange, count, dot, epsilon, eye, nonzero, squares
-from qimch_jax.runtime.loops import iterate
+from qimch_jax.linalg.products import IN_BOUNDS, arange, count, dot, epsilon, nonzero, squares
+from qimch_jax.runtime.carries import while_loop
 
 # A ray nearer than this many rounding units to the span of those before it may not join them.
 _DEPENDENT = 32
@@ -67,7 +67,7 @@ def finish(
     lowest = jnp.full(len(targets), jnp.inf, weights.dtype)
     seniority = jnp.where(weights > 0, 1 + weights, 0)
     start = _State(weights, seniority, jnp.zeros_like(allowed), lowest, done)
-    end, _ = iterate(
+    end, _ = while_loop(
         lambda carry: ~jnp.all(carry[0].done) & (carry[1] < 2 * (most + 8) ** 2),
         step,
         (start, jnp.int32(0)),
@@ -90,7 +90,7 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
     coordinates = jnp.where(spanned, triangle[:, -1], 0)
     left = triangle[:, -1] - coordinates
 
-    identity = eye(size, rays.dtype)
+    identity = jnp.eye(size, dtype=rays.dtype)
     triangle = jnp.where(used[None, :], triangle[:size, :size], identity)
     solved = solve_triangle(triangle, jnp.hstack([identity, coordinates[:size, None]]))
     # A column of the inverse is as long as its ray is near the span of those before.

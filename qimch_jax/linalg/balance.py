@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import count, einsum, epsilon, nonzero, peak, squares
-from qimch_jax.linalg.reductions import best, largest, sums, total
 from qimch_jax.runtime.carries import while_loop
 
 _MAX_STEPS, _SETTLED = 64, 1.1  # of Sinkhorn's iteration; a step's factor at which it stops
@@ -49,13 +48,15 @@ def equilibrate(rows: Array, empty_scale: float) -> tuple[Array, Array]:
     def step(state: _Sinkhorn) -> _Sinkhorn:
         of_rows = in_row / nonzero(across(state.gains, energy))
         new = jnp.where(in_column > 0, in_column / nonzero(down(of_rows, energy)), 1)
-        change = largest(jnp.maximum(new / state.gains, state.gains / new))
+        change = jnp.max(jnp.maximum(new / state.gains, state.gains / new), axis=-1)
         return _Sinkhorn(new, of_rows, change, state.steps + 1)
 
     start = _Sinkhorn(jnp.ones_like(totals), ones, jnp.array(jnp.inf, rows.dtype), jnp.int32(0))
     end = while_loop(lambda s: (s.change > _SETTLED**2) & (s.steps < _MAX_STEPS), step, start)
     octaves = jnp.log2(end.gains) / 2 - jnp.log2(totals)
-    extremes = best(jnp.where(in_column[None, :] > 0, jnp.stack([octaves, -octaves]), -jnp.inf))[0]
+    extremes = jnp.where(in_column[None, :] > 0, jnp.stack([octaves, -octaves]), -jnp.inf).max(
+        axis=1
+    )
     highest = jnp.maximum(extremes[0] + extremes[1], jnp.log2(empty_scale).astype(rows.dtype))
     scale = _power_of_two(jnp.where(in_column > 0, octaves + extremes[1], highest))
     return scale, rows * jnp.sqrt(end.gains)[None, :] * jnp.sqrt(end.of_rows)[:, None]
@@ -69,8 +70,8 @@ def temper(rows: Array, scale: Array, group: int) -> Array:
     others, `group` columns at a time, leaves of it. It may be raised to the share that the cleanest
     quarter of the columns have. A column that holds only noise is not raised at all.
     """
-    samples = nonzero(total(jnp.sign(squares(rows))))
-    energies, means = sums(rows**2, rows, axis=0)
+    samples = nonzero(jnp.sum(jnp.sign(squares(rows)), axis=-1))
+    energies, means = jnp.sum(rows**2, axis=0), jnp.sum(rows, axis=0)
     noise = _unexplained(rows.T * lax.rsqrt(nonzero(energies))[:, None], samples, group)
     has_signal = noise**2 * energies < _UNEXPLAINED * (energies - means**2 / samples)
 

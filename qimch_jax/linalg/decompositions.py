@@ -12,22 +12,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from qimch_jax.linalg.products import PRECISION, dot, epsilon, eye, finite, inner
+from qimch_jax.linalg.products import PRECISION, dot, epsilon, finite, inner, nonzero
 from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.loops import when
 
 _LEAST_SPREAD = 200_000  # operations; jaxlib does a smaller batch on the calling thread
-_SMALL_MASK = 4096  # entries
 _DIRECT, _ITERATIVE = 2, 32  # costs of a QR or a triangle, and of an SVD or eigenvalues
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD: left vectors as columns, values in falling order, right vectors as rows."""
     rows, columns = matrix.shape[-2:]
-    if rows == columns or not tuning().square_svd:
+    if not tuning().square_svd:
         return _unbatched(partial(jnp.linalg.svd, full_matrices=False), matrix)
+    if rows == columns:
+        return _square_svd(matrix)
     if rows < columns:
         right, values, left = svd(matrix.mT)
         return left.mT, values, right.mT
@@ -36,11 +37,28 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return jnp.matmul(frame, left, precision=PRECISION), values, right
 
 
+def _square_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """CUDA's Jacobi method gives NaN if it does not converge, as it may with a rank that is short.
+
+    Noise of one rounding unit then completes the rank. CUDA's other algorithm would be the plain
+    remedy, but a program that names it cannot be exported for a TPU.
+    """
+
+    def again(_: tuple[Array, ...]) -> tuple[Array, ...]:
+        size, sound = matrix.shape[-1], finite(matrix)
+        noise = jnp.sin(jnp.arange(size**2, dtype=matrix.dtype) ** 2).reshape(size, size)
+        noise = jnp.broadcast_to(noise * epsilon(matrix) * size**-0.5, matrix.shape)
+        unit = jnp.max(jnp.abs(sound), axis=(-2, -1), keepdims=True)
+        return tuple(_unbatched(jnp.linalg.svd, sound + unit * noise))
+
+    first = tuple(_unbatched(jnp.linalg.svd, matrix))
+    return when(jnp.any(jnp.isnan(first[1])), again, first)
+
+
 def singular_values(matrix: Array) -> Array:
     """In falling order. `svdvals` would set aside memory for a square factor of the longer side."""
-    rows, columns = matrix.shape[-2:]
-    if rows != columns and tuning().square_svd:
-        matrix = qr_triangle(matrix if rows > columns else matrix.mT)
+    if tuning().square_svd:
+        return svd(matrix)[1]
     return _unbatched(partial(jnp.linalg.svd, full_matrices=False, compute_uv=False), matrix)
 
 
@@ -52,16 +70,7 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 def qr_triangle(matrix: Array) -> Array:
     """The second of them alone."""
     packed = _unbatched(partial(jnp.linalg.qr, mode="raw"), matrix, cost=_DIRECT)[0]
-    return _upper(packed.mT[..., : min(matrix.shape[-2:]), :])
-
-
-def _upper(matrix: Array, diagonal: int = 0) -> Array:
-    """`jnp.triu`. A small mask is a constant, which needs no kernel."""
-    rows, columns = matrix.shape[-2:]
-    if rows * columns > _SMALL_MASK:
-        return jnp.triu(matrix, diagonal)
-    below = np.tri(rows, columns, diagonal - 1, bool)
-    return jnp.where(np.broadcast_to(below, matrix.shape), 0, matrix)
+    return jnp.triu(packed.mT[..., : min(matrix.shape[-2:]), :])
 
 
 def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
@@ -71,8 +80,7 @@ def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
     """
     packed, factors = _unbatched(partial(jnp.linalg.qr, mode="raw"), matrix, cost=_DIRECT)
     size = min(matrix.shape)
-    ones = jnp.pad(eye(size, matrix.dtype), ((0, 0), (0, len(matrix) - size)))
-    normals = _upper(packed[:size], 1) + ones
+    normals = jnp.triu(packed[:size], 1) + jnp.eye(size, len(matrix), dtype=matrix.dtype)
 
     def times(vector: Array) -> Array:
         # Each reflector takes off a multiple of its normal, given those that the later ones took.
@@ -81,13 +89,19 @@ def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
         multiples = solve_triangle(system, right[:, None], unit_diagonal=True)[:, 0]
         return jnp.pad(vector, (0, len(matrix) - size)) - dot(multiples, normals)
 
-    return _upper(packed.T[:size]), times
+    return jnp.triu(packed.T[:size]), times
 
 
 def solve_triangle(triangle: Array, right: Array, unit_diagonal: bool = False) -> Array:
     """x with `triangle` @ x = `right`. Nothing below the diagonal is read."""
     solve = partial(lax.linalg.triangular_solve, left_side=True, unit_diagonal=unit_diagonal)
     return _unbatched(solve, triangle, right, cost=_DIRECT)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse L⁻¹ of the Cholesky factor of a positive definite `matrix` = L Lᵀ."""
+    lower = _unbatched(partial(jnp.linalg.cholesky, symmetrize_input=False), matrix, cost=_DIRECT)
+    return solve_triangle(lower.T, jnp.eye(len(matrix), dtype=matrix.dtype)).T
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -97,14 +111,9 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 def pinv(matrix: Array) -> Array:
     """The pseudo-inverse, with JAX's default cut-off for the shape of `matrix`."""
-    rows, columns = matrix.shape[-2:]
-    cut = 10 * max(rows, columns) * epsilon(matrix)
-    invert = partial(_unbatched, partial(jnp.linalg.pinv, rtol=cut))
-    if rows == columns or not tuning().square_svd:
-        return invert(matrix)
-    frame, triangle = qr(matrix if rows > columns else matrix.mT)
-    inverse = jnp.matmul(invert(triangle), frame.mT, precision=PRECISION)
-    return inverse if rows > columns else inverse.mT
+    left, values, right = svd(matrix)
+    kept = values > 10 * max(matrix.shape) * epsilon(matrix) * values[0]
+    return dot(right.T * jnp.where(kept, 1 / nonzero(values), 0)[None, :], left.T)
 
 
 @jax.custom_jvp
@@ -123,8 +132,6 @@ def _slope_of_inverse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[An
 
 def _unbatched(decompose: Callable[..., Any], *matrices: Array, cost: int = _ITERATIVE) -> Any:
     """`decompose(*matrices)`, which takes at most `cost` operations for each term of a product."""
-    if jax.default_backend() != "cpu":
-        return decompose(*matrices)
     call = jax.custom_batching.custom_vmap(lambda *matrices: decompose(*matrices))
 
     @call.def_vmap
@@ -136,7 +143,11 @@ def _unbatched(decompose: Callable[..., Any], *matrices: Array, cost: int = _ITE
         again = partial(_unbatched, decompose, cost=cost)
         work = cost * stacks[0].size * min(stacks[0].shape[-2:])
         at_once = isinstance(work, int) and (size == 1 or work < _LEAST_SPREAD)
-        results = again(*stacks) if at_once else lax.map(lambda a: again(*a), stacks)
+        if at_once:
+            results = again(*stacks)
+        else:  # under jit, the device is known only when the program is lowered
+            one_by_one = partial(lax.map, lambda a: again(*a))
+            results = lax.platform_dependent(stacks, cpu=one_by_one, default=lambda a: again(*a))
         return results, jax.tree.map(lambda _: True, results)
 
     return call(*matrices)

@@ -25,11 +25,10 @@ from qimch_jax.linalg.products import (
     peak,
     squares,
 )
-from qimch_jax.linalg.reductions import largest
 from qimch_jax.linalg.splitting import Problem, spectrum_of, split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import while_loop
-from qimch_jax.runtime.loops import iterate, map_chunks
+from qimch_jax.runtime.loops import map_chunks
 from qimch_jax.runtime.staging import stage
 
 # For each byte of the type. By then the rays in use are mostly right, and the finish is short.
@@ -47,8 +46,6 @@ class Effort(NamedTuple):
     """Whether to test and finish. If not, the program is far smaller, and no row converges."""
     balance: bool = True
     """Whether to spend a second SVD on making the steps count."""
-    spare_rounds: bool = False
-    """Whether an accelerator should rather take needless steps than wait for each test."""
     most: int | None = None
     """A limit on the basis rows that the finish uses at a time, at which it may stop short."""
 
@@ -115,8 +112,7 @@ def nnls(
         weights = jnp.zeros((len(targets), k), rays.dtype) if start is None else start
         passed = jnp.zeros(len(targets), bool)
         if steps:
-            loop = (iterate if effort.spare_rounds else while_loop) if effort.exact else None
-            weights, passed = split(problem, spectrum, start, slack, steps, loop)
+            weights, passed = split(problem, spectrum, start, slack, steps, effort.exact)
         return (
             _finish_rest(problem, weights, passed, effort.most)
             if effort.exact
@@ -208,7 +204,7 @@ def _finish_rest(
         )
 
     start = weights, (~passed).astype(jnp.float32)
-    weights, stages = while_loop(lambda state: largest(state[1] > 0), step, start)
+    weights, stages = while_loop(lambda state: jnp.any(state[1] > 0), step, start)
     return weights, stages == 0
 
 

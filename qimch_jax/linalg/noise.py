@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import count, dot, nonzero
-from qimch_jax.linalg.reductions import sums
 
 _FAINTEST = 5.0  # in the logarithm of a length; shorter lines are not magnified further
 
@@ -18,7 +17,7 @@ def evening_factors(energies: Array, misfits: Array) -> Array:
     shares = present.astype(energies.dtype) / nonzero(count(present)).astype(energies.dtype)
     sizes, noises = (jnp.log(nonzero(a)) / 2 for a in (energies, misfits + 1e-14 * energies))
     sizes -= dot(shares, sizes)
-    slope, spread = sums(shares * sizes * noises, shares * sizes**2)
+    slope, spread = jnp.sum(shares * sizes * noises, axis=-1), jnp.sum(shares * sizes**2, axis=-1)
     power = jnp.clip(slope / (spread + 1e-3), 0, 1)
     sizes = jnp.maximum(sizes, jnp.max(jnp.where(present, sizes, 0)) - _FAINTEST)
     return jnp.where(present, jnp.exp(-power * sizes), 0)

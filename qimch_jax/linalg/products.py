@@ -1,32 +1,26 @@
 """Products at full precision, and norms that neither overflow nor underflow."""
 
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
-from qimch_jax.linalg.reductions import largest, sums, total
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.buckets import LANES
 
 # The default is TF32 on a GPU and bfloat16 on a TPU, both too coarse for a certificate.
 PRECISION = lax.Precision.HIGHEST
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 """For a gather or a scatter whose indices need no kernel to correct them."""
-_FUSED_ENTRIES = 2**16
-_SMALL_SIDE = 64
-_SHORT_ROWS = 4096  # entries, of which a sum in order loses a digit or two
 # By bytes. About a thousand rounding units in float32: clear of the errors of a long inner product.
 _TOLERANCE = {4: 1e-4, 8: 1e-9}
 
 
 def dot(a: Array, b: Array) -> Array:
-    """`a @ b`. With a vector and a small matrix it is a sum, which XLA can fuse."""
-    if a.ndim == 2 and b.ndim == 1 and a.size <= _FUSED_ENTRIES:
-        return total(a * b[None, :])
-    if a.ndim == 1 and b.ndim == 2 and b.size <= _FUSED_ENTRIES:
-        return total(a[:, None] * b, axis=0)
+    """`a @ b`."""
     return jnp.dot(a, b, precision=PRECISION)
 
 
@@ -42,18 +36,29 @@ def inner(a: Array, b: Array) -> Array:
 
 def squares(a: Array) -> Array:
     """Squared lengths along the last axis, for values that are known to be near 1."""
-    return total(a * a)
+    return jnp.sum(a * a, axis=-1)
+
+
+def row_sums(*terms: Array) -> tuple[Array, ...]:
+    """The row sums of several arrays of one shape, in loops that store none of them.
+
+    XLA's CPU code for such a loop is vectorised only if it is short, so each takes a few columns.
+    """
+    zeros, add = tuple(np.zeros((), a.dtype) for a in terms), partial(jax.tree.map, jnp.add)
+    parts = (tuple(a[:, i : i + LANES] for a in terms) for i in range(0, terms[0].shape[1], LANES))
+    return reduce(add, (lax.reduce(part, zeros, add, [1]) for part in parts))
 
 
 def nonzero(a: Array) -> Array:
-    """A divisor: `a`, or 1 where `a` is not positive."""
-    return jnp.where(a > 0, a, 1)
+    """A divisor: `a`, or 1 where `a` is not positive or is too small to have a reciprocal."""
+    least = jnp.finfo(a.dtype).tiny if jnp.issubdtype(a.dtype, jnp.floating) else 1
+    return jnp.where(a >= least, a, 1)
 
 
 def peak(a: Array) -> Array:
     """The largest magnitude along the last axis, kept where its reciprocal is a normal number."""
     limits = jnp.finfo(a.dtype)
-    return jnp.clip(largest(jnp.abs(a)), limits.tiny, 1 / limits.tiny)
+    return jnp.clip(jnp.max(jnp.abs(a), axis=-1), limits.tiny, 1 / limits.tiny)
 
 
 def norms(a: Array) -> Array:
@@ -70,19 +75,9 @@ def normalize(a: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _scaled_lengths(a: Array) -> tuple[Array, Array]:
-    """For each row, a factor that keeps its squares in range, and its length times that.
-
-    Rows that are not long take one pass, with three factors at once, as in Blue's algorithm.
-    """
-    if not isinstance(a.shape[-1], int) or a.shape[-1] > _SHORT_ROWS:
-        factor = 1 / peak(a)
-        return factor, jnp.sqrt(squares(a * factor[..., None]))
-    large = 2.0 ** (jnp.finfo(a.dtype).maxexp * 5 // 8)
-    # The maximum keeps XLA from squaring the factors first.
-    tiny, plain, huge = sums(*(jnp.maximum(jnp.abs(a) * f, 0) ** 2 for f in (large, 1, 1 / large)))
-    low, high = plain < 1 / large, plain > large
-    factor = jnp.where(low, large, jnp.where(high, 1 / large, jnp.ones_like(plain)))
-    return factor, jnp.sqrt(jnp.where(low, tiny, jnp.where(high, huge, plain)))
+    """For each row, a factor that keeps its squares in range, and its length times that."""
+    factor = 1 / peak(a)
+    return factor, jnp.sqrt(squares(a * factor[..., None]))
 
 
 @_scaled_lengths.defjvp
@@ -116,17 +111,18 @@ def argmax(a: Array, axis: int = -1) -> Array:
 
 def count(mask: Array) -> Array:
     """How many are true along the last axis, as int32."""
-    return total(jnp.asarray(mask, jnp.int32))
+    return jnp.sum(mask, axis=-1, dtype=jnp.int32)
+
+
+def search_sorted(sums: Array, values: Array, side: str = "right") -> Array:
+    """`jnp.searchsorted`, as int32."""
+    method = "scan_unrolled" if len(sums) <= tuning().unrolled_search else "scan"
+    return jnp.searchsorted(sums, values, side, method=method).astype(jnp.int32)
 
 
 def arange(size: int) -> Array:
     """0, 1, ..., size - 1 as int32."""
     return lax.iota(jnp.int32, size)
-
-
-def eye(size: int, dtype: DTypeLike) -> Any:
-    """The identity. Unless it is large it is a constant, where `jnp.eye` would be a kernel."""
-    return (np if size <= _SMALL_SIDE else jnp).eye(size, dtype=dtype)
 
 
 def epsilon(a: Array) -> float:

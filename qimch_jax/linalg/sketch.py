@@ -14,19 +14,18 @@ from qimch_jax.linalg.products import (
     arange,
     count,
     dot,
-    einsum,
     finite,
     inner,
     nonzero,
+    normalize,
     norms,
     scramble,
     squares,
 )
-from qimch_jax.linalg.reductions import largest, sums, total
 from qimch_jax.linalg.subspace import frame_of_long, principal_axes, reject
 from qimch_jax.runtime.buckets import LANES, bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.carries import while_loop
-from qimch_jax.runtime.loops import NO, ZERO, constant, when
+from qimch_jax.runtime.loops import NO, ZERO
 from qimch_jax.runtime.staging import stage
 
 OVERSAMPLING = 6
@@ -36,7 +35,7 @@ NEGLIGIBLE = 1 / 8
 """A share of the tolerance. A direction in which no row has more does not count toward the rank."""
 
 _NOISY_STEPS = 3  # of subspace iteration. Without noise the first is exact, but for rounding
-_GAP = 0.2  # if the next singular value is below this share of the k-th, one step fewer will do
+_GAP = 0.2  # if the last direction is below this share of the k-th, one step fewer will do
 SOFTNESS = 2.0  # rows count as no fainter than this many times the noise, in the weakest direction
 _CLEAR = 10  # a sketch is clear if its k-th singular value over its first is this many tolerances
 _MAX_UNIT = 2.0**90  # by which rows are brought near 1; the basis must not underflow
@@ -58,6 +57,7 @@ class Sketch(NamedTuple):
     noisy: Array  # whether the sample has more than k directions
     whitening: Array  # (r,), makes each coordinate about 1 on a typical row
     w: Array  # (r,), u·w is a row's length along the mean direction; about 1 on a typical row
+    center: Array  # (r,), the mean of u over the sample, as a share of its root mean square
     unit: Array  # the factor by which rows are scaled
     typical: Array  # the root mean square length of z
     weakest: Array  # the k-th singular value of the sample's unit rows, or 0 if the rank is below k
@@ -102,6 +102,20 @@ def random_mixtures(words: Array, copies: int, dtype: DTypeLike) -> Array:
     return scramble(words, copies).astype(dtype) * 2.0**-31 - 1
 
 
+def faintest(dtype: DTypeLike) -> float:
+    """A row that is shorter than this share of the longest sampled one is read as zero.
+
+    Its smaller entries are subnormal, and so are lost on a CPU and imprecise on a GPU.
+    """
+    limits = jnp.finfo(dtype)
+    return 8 * float(limits.tiny / limits.eps)
+
+
+def unit_of(lengths: Array) -> Array:
+    """The factor that brings the largest of `lengths` to 1, as far as the type allows."""
+    return jnp.clip(1 / nonzero(jnp.max(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
+
+
 def row_weights(lengths: Array, typical: Array, noisy: Array) -> Array:
     """How much each row's direction counts.
 
@@ -118,7 +132,6 @@ def fit_sketch(
     k: Array,
     slots: int,
     tolerance: float,
-    polish: bool = False,
 ) -> tuple[Array, Sketch]:
     """The top k right singular vectors of a sample of rows, by subspace iteration.
 
@@ -129,7 +142,6 @@ def fit_sketch(
         k: the most directions to keep.
         slots: a static bound on k. There are r = min(slots, s, m) coordinates.
         tolerance: the distance from the cone that counts as none, as a share of a row's length.
-        polish: whether to take a second step without noise, which leaves a tenth of the rounding.
 
     Returns:
         The embedding, (r + q rounded up to whole lanes, m), and what it does to the sample.
@@ -139,35 +151,31 @@ def fit_sketch(
     kept = min(slots, rows, columns)
     start = random_mixtures(words[:rows], min(slots + OVERSAMPLING, rows, columns), sample.dtype)
     measured = lengths, unit, typical = _measure(sample)
-    found = _converge(sample, measured, start, k, k + OVERSAMPLING, tolerance, polish)
+    found = _converge(sample, measured, start, k, k + OVERSAMPLING, tolerance)
 
     rank, noisy = jnp.minimum(found.rank, k), found.rank > k
     values = jnp.where(arange(kept) < rank, found.values[:kept], 0)
     # An SVD's signs are arbitrary; fix them, so that rounding cannot flip a projection.
     coordinates = found.coordinates[:, :kept]
-    mean, lean = sums(coordinates, coordinates * start[:, :1], axis=0)
-    signs = jnp.where(lean < 0, -1, 1) * jnp.sign(values)
-    basis = found.right[:kept] * signs[:, None]
+    signs = jnp.where(jnp.sum(coordinates * start[:, :1], axis=0) < 0, -1, 1) * jnp.sign(values)
+    coordinates, basis = coordinates * signs[None, :], found.right[:kept] * signs[:, None]
     embedding = embed(basis, probes_off(basis, probes[:, :columns])) * unit
 
-    weights = row_weights(lengths, typical, noisy)
-    heft, mass = sums(weights, weights**2)
-    mass = jnp.sqrt(nonzero(mass))
-
-    def measure_noise(_: Array) -> Array:
-        off = inner(sample, embedding[kept:]) * (weights / nonzero(lengths))[:, None]
-        free = jnp.maximum(found.columns - k, 1).astype(sample.dtype)
-        return jnp.sqrt(squares(off.ravel()) / free) / mass
-
-    deviation = when(noisy, measure_noise, jnp.zeros_like(mass))
-    weakest = total(jnp.where(arange(kept) == k - 1, values, 0))
+    weights = found.weights
+    factors, mass = weights / nonzero(lengths), jnp.sqrt(nonzero(squares(weights)))
+    off = inner(sample, embedding[kept:]) * factors[:, None]
+    free = jnp.maximum(found.columns - k, 1).astype(sample.dtype)
+    deviation = jnp.where(noisy, jnp.sqrt(jnp.sum(off**2) / free) / mass, 0)
+    weakest = jnp.sum(jnp.where(arange(kept) == k - 1, values, 0))
+    whitening = jnp.where(values > 0, mass / nonzero(values * typical), 0)
     # The mean direction has a positive product with every non-negative row.
-    mean *= signs
+    mean = jnp.sum(coordinates, axis=0)
     return embedding, Sketch(
         rank=rank,
         noisy=noisy,
-        whitening=jnp.where(values > 0, mass / nonzero(values * typical), 0),
-        w=mean * values * heft / (mass * nonzero(squares(mean))),
+        whitening=whitening,
+        w=mean * values * jnp.sum(weights) / (mass * nonzero(squares(mean))),
+        center=dot(normalize(factors)[0], coordinates) / nonzero(values),
         unit=unit,
         typical=typical,
         weakest=weakest,
@@ -176,12 +184,6 @@ def fit_sketch(
         deviation=deviation,
         softness=SOFTNESS * jnp.minimum(deviation * mass / nonzero(weakest), 1),
     )
-
-
-def blank_sketch(size: int, dtype: DTypeLike) -> Sketch:
-    """A sketch of nothing, with which a loop can begin."""
-    zero, zeros = constant((), 0, dtype), constant(size, 0, dtype)
-    return Sketch(ZERO, NO, zeros, zeros, zero, zero, zero, NO, ZERO, zero, zero)
 
 
 class Principal(NamedTuple):
@@ -198,7 +200,7 @@ def principal_directions(
 ) -> Principal:
     """`fit_sketch`'s iteration, with all of its r = min(size, s, m) directions kept."""
     start = random_mixtures(words[: len(sample)], min(size, *sample.shape), sample.dtype)
-    found = _converge(sample, _measure(sample), start, k, size, tolerance, False)
+    found = _converge(sample, _measure(sample), start, k, size, tolerance)
     basis = jnp.where((arange(len(found.right)) < found.rank)[:, None], found.right, 0)
     return Principal(basis, found.rank > k, found.columns)
 
@@ -212,17 +214,17 @@ def weighted_directions(
     """
     one = jnp.ones((), sample.dtype)
     measured = jnp.ones_like(start[:, 0]), one, one
-    found = _converge(sample, measured, start, k, start.shape[1], tolerance, True)
+    found = _converge(sample, measured, start, k, start.shape[1], tolerance)
     return found.coordinates, found.values, found.right
 
 
 def _measure(sample: Array) -> tuple[Array, Array, Array]:
     """The rows' lengths times a unit that brings the longest to 1, that unit, and their RMS."""
     lengths = finite(norms(sample))
-    unit = jnp.clip(1 / nonzero(largest(lengths)), 1 / _MAX_UNIT, _MAX_UNIT)
-    lengths *= unit
-    energy, rows = sums(lengths**2, jnp.sign(lengths))
-    return lengths, unit, jnp.sqrt(energy / nonzero(rows))
+    unit = unit_of(lengths)
+    lengths = jnp.where(lengths * unit < faintest(sample.dtype), 0, lengths * unit)
+    rows = nonzero(jnp.sum(jnp.sign(lengths)))
+    return lengths, unit, jnp.sqrt(squares(lengths) / rows)
 
 
 def probes_off(basis: Array, gaussian: Array) -> Array:
@@ -238,14 +240,23 @@ def embed(basis: Array, probes: Array) -> Array:
 
 
 class _Iterate(NamedTuple):
-    """The SVD of the sample's unit rows times `row_weights`, within the directions carried."""
+    """The SVD of the sample's unit rows times `weights`, within the directions carried."""
 
     coordinates: Array  # of those rows along `right`
     values: Array
     right: Array
+    weights: Array
     columns: Array
-    rank: Array  # above k from the first step on that has shown more than k directions
-    steps: Array
+    rank: Array  # above k if there are more than k directions
+
+
+class _Step(NamedTuple):
+    left: Array  # (r, s), the unit rows' coordinates in `basis`, each over its peak
+    peaks: Array
+    basis: Array
+    used: Array  # the columns in which the sample is not all zero
+    noisy: Array
+    number: Array
 
 
 def _converge(
@@ -255,32 +266,52 @@ def _converge(
     k: Array,
     most: Array | int,
     tolerance: float,
-    polish: bool,
 ) -> _Iterate:
-    """Subspace iteration with up to `most` directions, from the mixtures of rows in `start`."""
+    """Subspace iteration with up to `most` directions, from the mixtures of rows in `start`.
+
+    It takes one step, or more if the rows reach even into the last direction carried.
+    That is noise, and faint rows then count less.
+    """
     (lengths, unit, typical), order = measured, arange(start.shape[1])
+    carried, least = (order < most)[:, None], NEGLIGIBLE * tolerance
+    reciprocals = jnp.where(lengths > 0, 1 / nonzero(lengths), 0)[None, :]
+    height = count(lengths > 0)
 
-    def step(last: _Iterate) -> _Iterate:
-        noisy = last.rank > k
-        # The small factor of each product takes the scales, which spares a copy of the sample.
-        scales = (row_weights(lengths, typical, noisy) / nonzero(lengths))[:, None]
-        # The polishing step drops the spare directions, whose rounding would tilt the others.
-        carried = (order < jnp.where((last.steps > 0) & ~noisy, last.rank, most))[:, None]
-        left = last.coordinates / nonzero(last.values)[None, :]
-        mixtures = einsum("sr,sm->rm", left * scales * unit, sample)
-        basis = jnp.where(carried, frame_of_long(jnp.where(carried, finite(mixtures), 0)), 0)
-        inside = finite(inner(sample, basis * unit) * scales)
-        values, rotation = principal_axes(inside)
-        coordinates = inner(inside, rotation)
-        shown = largest(jnp.abs(coordinates), axis=0) > NEGLIGIBLE * tolerance
-        rank = jnp.max(jnp.where(shown, order + 1, jnp.where(noisy, k + 1, 0)))
-        columns = jnp.maximum(last.columns, count(mixtures[0] != 0))  # the first are random
-        return _Iterate(coordinates, values, dot(rotation, basis), columns, rank, last.steps + 1)
+    def mix(mixtures: Array) -> Array:
+        """Of the unit rows. The small factor takes the scales, to spare a copy of the sample."""
+        return finite(dot(mixtures * (reciprocals * unit), sample))
 
-    def goes_on(state: _Iterate) -> Array:
-        last, spare = (total(jnp.where(order == j, state.values, 0)) for j in (k - 1, k))
-        noisy_steps = jnp.where(spare < _GAP * last, _NOISY_STEPS - 1, _NOISY_STEPS)
-        return state.steps < jnp.where(state.rank > k, noisy_steps, jnp.where(polish, 2, 1))
+    def step(last: _Step) -> _Step:
+        mixtures = mix(last.left * row_weights(lengths, typical, last.noisy)[None, :] ** 2)
+        basis = jnp.where(carried, frame_of_long(jnp.where(carried, mixtures, 0)), 0)
+        inside = finite(inner(basis * unit, sample) * reciprocals)
+        peaks = jnp.max(jnp.abs(inside), axis=1)
+        used = last.used | (mixtures[0] != 0)  # the first are random
+        final = jnp.minimum(jnp.minimum(height, count(used)), jnp.minimum(most, len(order))) - 1
+        noisy = (final >= k) & (peaks[final] > least)
+        return _Step(inside / nonzero(peaks)[:, None], peaks, basis, used, noisy, last.number + 1)
 
-    right = jnp.zeros((len(order), sample.shape[1]), sample.dtype)
-    return while_loop(goes_on, step, _Iterate(start, right[:, 0], right, ZERO, ZERO, ZERO))
+    def goes_on(state: _Step) -> Array:
+        apart = (k > 0) & (
+            state.peaks[most - 1]
+            < _GAP * jnp.max(state.peaks * (order >= k - 1).astype(sample.dtype))
+        )
+        return state.number < jnp.where(state.noisy, _NOISY_STEPS - apart.astype(jnp.int32), 1)
+
+    basis = jnp.zeros((len(order), sample.shape[1]), sample.dtype)
+    first = _Step(start.T, basis[:, 0], basis, basis[0] != 0, NO, ZERO)
+    end = while_loop(goes_on, step, first)
+    weights = row_weights(lengths, typical, end.noisy)
+    inside = end.left * end.peaks[:, None] * weights[None, :]
+    values, rotation = principal_axes(inside.T)
+    coordinates = dot(rotation, inside)
+    rank = jnp.max(jnp.where(jnp.max(jnp.abs(coordinates), axis=1) > least, order + 1, 0))
+
+    # Without noise, one more product with the left vectors leaves a tenth of the rounding.
+    right, exact = dot(rotation, end.basis), ((order < rank) & (rank <= k))[:, None]
+    again = (
+        mix(coordinates * weights[None, :] / nonzero(values)[:, None]) / nonzero(values)[:, None]
+    )
+    right += jnp.where(exact, reject(again - right, jnp.where(exact, right, 0)), 0)
+    right = jnp.where(end.used[None, :], right, 0)  # reflectors leave rounding in the other columns
+    return _Iterate(coordinates.T, values, right, weights, count(end.used), rank)

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert
@@ -20,12 +20,11 @@ from qimch_jax.linalg.products import (
     dot,
     einsum,
     epsilon,
-    eye,
     inner,
     nonzero,
     squares,
 )
-from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.carries import fori_loop, while_loop
 
 _RELAXATION = 1.8
 _ROUND = 16  # steps between two tests
@@ -114,11 +113,11 @@ def split(
     start: Array | None,
     slack: Array | None,
     steps: int,
-    loop: Callable[..., _State] | None,
+    tested: bool,
 ) -> tuple[Array, Array]:
     """Weights, (b, k), after at most `steps`, and which are optimal for a target within `slack`.
 
-    `loop` is a kind of while loop, for the rounds between tests; without one, there is no test.
+    Unless they are `tested`, all steps are taken and none passes.
     Dependent rays have no one optimum, so only a residual that is small enough passes there.
     `spectrum` is that of the rays, or None if the problem has scales.
     """
@@ -183,7 +182,10 @@ def split(
         point = jnp.where(point > 0, point, jnp.minimum(slopes, 0))
     none = jnp.zeros(len(problem.targets), bool)
     state = _State(point, slopes, jnp.ones((), targets.dtype), none, jnp.int32(0))
-    state = loop(goes_on, round_, state) if loop else state._replace(point=advance(state, steps)[0])
+    if tested:
+        state = while_loop(goes_on, round_, state)
+    else:
+        state = state._replace(point=advance(state, steps)[0])
     return (weights_at(state.point) * gains).T, state.passed
 
 
@@ -204,21 +206,19 @@ def _shared_gram(problem: Problem, spectrum: Spectrum) -> _Gram:
     floor = jnp.where(resolved, 0, _FLOOR * values[0] ** 2)
     logs = jnp.where(live, jnp.log(nonzero(jnp.maximum(values**2, floor))), 0)
     present = nonzero(jnp.sum(live.astype(values.dtype)))
-    middle, zero = jnp.exp(jnp.sum(logs) / present), jnp.zeros((), values.dtype)
+    middle = jnp.exp(jnp.sum(logs) / present)
 
     def penalty(weights: Array) -> Array:
         """Between the extreme eigenvalues on a log scale, and higher if few rays are in use."""
         used = _total(jnp.sign(weights))
-        # One reduction of both is one kernel; apart, they are five.
-        uses, users = lax.reduce((used, jnp.sign(used)), (zero, zero), _add_pairs, (0,))
-        share = uses / (present * nonzero(users))
+        share = jnp.sum(used) / (present * nonzero(jnp.sum(jnp.sign(used))))
         return middle * jnp.where(share > 0, 2 * share, 1) ** -1.5
 
     def resolvent(penalty: Array) -> Callable[[Array], Array]:
         damped = vectors * (values**2 / (values**2 + penalty))[None, :]
         if k > 2 * size:
             return lambda a: a - dot(damped, dot(vectors.T, a))
-        return partial(dot, eye(k, values.dtype) - inner(damped, vectors))
+        return partial(dot, jnp.eye(k, dtype=values.dtype) - inner(damped, vectors))
 
     def energy(first: Array, second: Array) -> Array:
         return _total(dot(root, first) * dot(root, second))
@@ -236,14 +236,10 @@ def _shared_gram(problem: Problem, spectrum: Spectrum) -> _Gram:
     )
 
 
-def _add_pairs(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    return a[0] + b[0], a[1] + b[1]
-
-
 def _own_grams(problem: Problem) -> _Gram:
     assert problem.scales is not None
     rays, scales, eps = problem.rays, problem.scales.T, epsilon(problem.rays)
-    order, identity = arange(len(rays)), eye(len(rays), rays.dtype)[:, :, None]
+    order, identity = arange(len(rays)), jnp.eye(len(rays), dtype=rays.dtype)[:, :, None]
     matrices = grams(rays, problem.scales**2)
     diagonal = matrices[order, order]
     ridge = jnp.where(diagonal > 0, LEAST_RIDGE * eps * diagonal, 1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.decompositions import eigh, qr, qr_triangle, svd
+from qimch_jax.linalg.decompositions import eigh, inverse_root, qr, qr_triangle, svd
 from qimch_jax.linalg.products import (
     arange,
     default_tolerance,
@@ -13,10 +13,13 @@ from qimch_jax.linalg.products import (
     epsilon,
     inner,
     nonzero,
+    normalize,
 )
 from qimch_jax.runtime.backend import tuning
-from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.carries import fori_loop, while_loop
+from qimch_jax.runtime.loops import ZERO
 
+_CHOLESKY_STEPS = 3  # two lengthen the weakest directions, and the last leaves them orthogonal
 _UNROLLED = 2  # blocks, up to which a loop over them takes longer to compile than they do
 
 
@@ -54,10 +57,36 @@ def span_of_rays(rays: Array) -> Array:
 
 
 def frame_of_long(rays: Array) -> Array:
-    """`frame_of`, by products alone if the rows are long. Past their rank, it may repeat itself."""
-    if rays.size <= tuning().lapack_entries or len(rays) >= rays.shape[1]:
+    """`frame_of`, by products alone if the rows are long. Past their rank, its rows may be short.
+
+    In either case the first j rows of the result span the first j `rays`.
+    """
+    if len(rays) >= rays.shape[1]:
         return frame_of(rays)
-    return orthonormalize(rays, rounds=3)
+    if rays.size > tuning().lapack_entries:
+        return _cholesky_frame(rays)
+    if rays.shape[1] <= tuning().batched_qr_rows:
+        return frame_of(rays)
+    either = jax.custom_batching.custom_vmap(frame_of)
+    either.def_vmap(lambda _, __, batch: (jax.vmap(_cholesky_frame)(batch), True))
+    return either(rays)
+
+
+def _cholesky_frame(rays: Array) -> Array:
+    """Shifted Cholesky QR (Fukaya and others). A step lengthens a weak direction by shift^-½."""
+
+    least, identity = 4 * len(rays) * epsilon(rays), jnp.eye(len(rays), dtype=rays.dtype)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Long sums of like terms can round by more than the shift, which is then raised."""
+        rows, shift, done = state
+        root = inverse_root(inner(rows, rows) + shift * identity)
+        fails = jnp.any(jnp.isnan(root)) & (shift < 1)
+        rows = dot(jnp.where(fails, identity, root), rows)
+        return rows, jnp.where(fails, 16 * shift, least), jnp.where(fails, done, done + 1)
+
+    start = normalize(rays)[0], jnp.asarray(least, rays.dtype), ZERO
+    return while_loop(lambda state: state[2] < _CHOLESKY_STEPS, step, start)[0]
 
 
 def tall_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -119,14 +119,14 @@ class Dense(Storage):
             masks = jnp.pad(runs.mask, (0, extra * runs.width)).reshape(groups, -1)
 
         def apply(numbers: Array) -> Array:
-            def add(group: Array, total: Array) -> Array:
+            def product(group: Array | int) -> Array:
                 size = len(numbers), runs.width
                 pieces = [lax.dynamic_slice(flat, (numbers[0], s), size) for s in starts[group]]
                 block = jnp.concatenate(pieces, axis=1).astype(self.dtype)
                 block = hide_columns(None if masks is None else masks[group], block)
-                return total + dot(block, parts[group])
+                return dot(block, parts[group])
 
-            zero = jnp.zeros((len(numbers), len(directions)), self.dtype)
-            return fori_loop(0, -(-runs.used // starts.shape[1]), add, zero)
+            used = -(-runs.used // starts.shape[1])
+            return fori_loop(1, used, lambda group, total: total + product(group), product(0))
 
         return map_chunks(apply, tuning().chunk_entries // sum(parts.shape[1:]), arange(rows))

@@ -32,16 +32,6 @@ class Mending(NamedTuple):
     idle: Whole  # whether no entry changes
 
 
-class Summary(NamedTuple):
-    """What the screen's pass has left of every row, which can spare a search the next."""
-
-    coefficients: Array  # (n, r)
-    misfits: Array  # (n,), about each row's distance from its fit
-    basis: Whole  # (r, m)
-    exceptions: Whole  # the numbers of a few rows that their fits say nothing of, or -1
-    complete: Whole  # whether there are no more of those
-
-
 def is_fill(values: Array, fill: Array) -> Array:
     """Which `values` are one of the two in `fill`."""
     return (values == fill[0]) | (values == fill[1])

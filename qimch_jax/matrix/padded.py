@@ -72,10 +72,8 @@ def store_if_small(matrix: Matrix) -> Matrix:
     if not is_small(matrix.shape):
         return matrix
     if isinstance(source, Padded):
-        stored: Matrix = dataclasses.replace(source, values=_values(matrix))
-    else:
-        stored = mask_columns(Dense(_values(matrix), matrix.mask), matrix.column_mask)
-    return stored if view.summary is None else view_of(stored).with_(summary=view.summary)
+        return dataclasses.replace(source, values=_values(matrix))
+    return mask_columns(Dense(_values(matrix), matrix.mask), matrix.column_mask)
 
 
 @stage()

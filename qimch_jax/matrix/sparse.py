@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from qimch_jax.linalg.products import arange, nonzero, norms, squares
+from qimch_jax.linalg.products import arange, nonzero, norms, search_sorted, squares
 from qimch_jax.matrix.base import MAX_ROWS, Runs, divide_entries, hide, working_dtype
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.storage import Storage
@@ -217,7 +217,7 @@ def from_entries(values: Any, rows: Any, columns: Any, extent: tuple[int, ...]) 
     rows = np.repeat(np.arange(shape[0] + 1, dtype=np.int32), np.append(np.diff(csr.indptr), 1))
     padded = np.append(csr.data, csr.dtype.type(0)), rows, np.append(csr.indices, np.int32(0))
     values, rows, columns, starts = map(jnp.asarray, (*padded, csr.indptr))
-    return Sparse(values, rows, columns.astype(jnp.int32), starts.astype(jnp.int32), extent)
+    return Sparse(values, rows, columns.astype(jnp.int32), starts, extent)
 
 
 def merge_entries(
@@ -248,7 +248,7 @@ def _sort_on_device(
     rows, columns, values = lax.sort((rows, columns, values), num_keys=2)
     is_first = jnp.append(True, (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1]))
     first = lax.cummax(jnp.where(is_first, arange(len(rows)), 0))
-    starts = jnp.searchsorted(rows, arange(shape[0] + 1), method=tuning().search_method)
+    starts = search_sorted(rows, arange(shape[0] + 1), "left")
     merged = jnp.zeros_like(values).at[first].add(values)
     merged = jnp.sign(merged) if is_boolean else merged
-    return Sparse(merged, rows, columns, starts.astype(jnp.int32), extent)
+    return Sparse(merged, rows, columns, starts, extent)

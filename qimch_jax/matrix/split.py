@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.products import argmax
-from qimch_jax.linalg.reductions import largest
 from qimch_jax.runtime.lockstep import agree
 
 
@@ -55,7 +54,7 @@ class Split:
 
     def any(self, flags: Array) -> Array:
         """Whether any flag is set on any shard."""
-        return jnp.any(self.gather(largest(jnp.ravel(flags))))
+        return jnp.any(self.gather(jnp.any(flags)))
 
     def max(self, values: Array) -> Array:
         """The largest value on any shard."""

@@ -3,13 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from qimch_jax.linalg.products import IN_BOUNDS, finite
-from qimch_jax.linalg.reductions import best
+from qimch_jax.linalg.products import IN_BOUNDS, arange, argmax, finite, inner
 from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop
@@ -19,7 +16,6 @@ from qimch_jax.runtime.staging import stage
 
 # Among many rows, the best are looked for only in the runs of this length with the best maxima.
 _RUN, _MANY_ROWS = 256, 2**16
-_FEW_RUNS = 4  # among which finding the best one costs more than it spares
 
 
 @record
@@ -38,37 +34,33 @@ class Table:
         """A row-wise `function` of all rows, a chunk at a time."""
         return map_chunks(function, tuning().sweep_rows, self.values)
 
-    def extremes(self, function: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, ...]:
-        """`map_rows` for a `function` that gives each row a number and some scores, (rows, a).
+    def extremes(
+        self, forms: Array, shift: Array, scales: Array, parts: int
+    ) -> tuple[Array, Array]:
+        """The ends of the scores (row @ `forms` + `shift`) * its scale, in so many `parts` of rows.
 
         Returns:
-            The numbers; this shard's highest scores and minus its lowest, (2a,); and the rows of
-            any shard that have those, or -1 unless they are positive.
+            For `forms` of shape (lanes, a), the highest scores and minus the lowest, (2, a, parts);
+            and the rows that have those, or -1 unless they are positive.
         """
-        rows = len(self.values)
+        rows, forms = len(self.values), forms.T
         chunks = -(-rows // tuning().sweep_rows)
-        size = min(-(-rows // (chunks * _RUN)) * _RUN, rows)
+        size = min(-(-rows // (chunks * parts * _RUN)) * parts * _RUN, rows)
 
-        def step(i: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(i: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             start = jnp.minimum(i * size, rows - size).astype(jnp.int32)
-            numbers, scores = function(lax.dynamic_slice_in_dim(self.values, start, size))
-            tops, places = _ends(scores)
-            leaders = choose(tops > last[1], (tops, start + places), last[1:])
-            return lax.dynamic_update_slice_in_dim(last[0], numbers, start, 0), *leaders
+            block, own = (lax.dynamic_slice_in_dim(a, start, size) for a in (self.values, scales))
+            tops, places = _ends((inner(forms, block) + shift[:, None]) * own[None, :], parts)
+            return choose(tops > last[0], (tops, start + places), last)
 
-        if chunks == 1:
-            numbers, scores = function(self.values)
-            tops, places = _ends(scores)
-        else:
-            ends = 2 * jax.eval_shape(function, self.values)[1].shape[1]
-            zeros = (jnp.zeros(count, self.values.dtype) for count in (rows, ends))
-            numbers, tops, places = fori_loop(0, chunks, step, (*zeros, jnp.zeros(ends, jnp.int32)))
+        none = jnp.zeros((2, len(shift), parts), shift.dtype)
+        tops, places = fori_loop(0, chunks, step, (none, none.astype(jnp.int32)))
         places = jnp.where(tops > 0, places + self.split.offset(rows), -1)
-        return numbers, tops, self.split.best(tops, places)
+        return jnp.max(self.split.gather(tops), axis=0), self.split.best(tops, places)
 
 
-def top_scores(scores: Array, count: int, split: Split) -> tuple[Array, Array]:
-    """The `count` highest `scores`, highest first, and their rows; -1 unless positive."""
+def top_rows(scores: Array, count: int, split: Split) -> Array:
+    """The rows of the `count` highest `scores`, highest first; -1 unless positive."""
     offset, size = split.offset(len(scores)), len(scores)
     if size > max(4 * count * _RUN, _MANY_ROWS):
         runs = jnp.pad(scores, (0, -size % _RUN)).reshape(-1, _RUN)
@@ -81,24 +73,18 @@ def top_scores(scores: Array, count: int, split: Split) -> tuple[Array, Array]:
     if split.axes:
         scores, places = lax.top_k(split.gather(scores).ravel(), count)
         rows = split.gather(rows).ravel()[places]
-    return scores, jnp.where(scores > 0, rows, -1)
+    return jnp.where(scores > 0, rows, -1)
 
 
-def top_rows(scores: Array, count: int, split: Split) -> Array:
-    """The rows of `top_scores`."""
-    return top_scores(scores, count, split)[1]
-
-
-def _ends(scores: Array) -> tuple[Array, Array]:
-    """The highest of each column and then minus the lowest, and their rows, if they are positive.
+def _ends(scores: Array, parts: int) -> tuple[Array, Array]:
+    """The highest and minus the lowest in the `parts` of each row of `scores`, and their places.
 
     A maximum with its place is not vectorised, so only the run that holds it is searched that way.
     """
-    rows, columns = scores.shape
-    if rows <= _FEW_RUNS * _RUN:
-        return best(jnp.hstack([scores, -scores]), axis=0)
-    runs = jnp.pad(scores, ((0, -rows % _RUN), (0, 0))).reshape(-1, _RUN, columns)
-    tops, chosen = best(jnp.hstack([runs.max(axis=1), -runs.min(axis=1)]), axis=0)
-    signs = np.repeat([1, -1], columns).astype(scores.dtype)[:, None]
-    within = runs.at[chosen, :, np.arange(2 * columns) % columns].get(**IN_BOUNDS)
-    return tops, chosen * _RUN + best(within * signs)[1]
+    forms, rows = scores.shape
+    run = 2 ** ((rows // parts).bit_length() // 2)  # about as many as there are of them
+    runs = jnp.pad(scores, ((0, 0), (0, -rows % (parts * run)))).reshape(forms, -1, run)
+    tops = jnp.stack([runs.max(axis=2), -runs.min(axis=2)]).reshape(2, forms, parts, -1)
+    chosen = argmax(tops) + arange(parts)[None, None, :] * tops.shape[-1]
+    within = runs.at[arange(forms)[None, :, None], chosen].get(**IN_BOUNDS)
+    return jnp.max(tops, axis=3), chosen * run + argmax(jnp.stack([within[0], -within[1]]))

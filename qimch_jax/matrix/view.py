@@ -23,7 +23,7 @@ from qimch_jax.matrix.changes import (
 )
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.gaps import Gaps, masked_columns
-from qimch_jax.matrix.mending import Mending, Summary
+from qimch_jax.matrix.mending import Mending
 from qimch_jax.matrix.sparse import Sparse, decompose_by_lengths, transformed_norms
 from qimch_jax.matrix.split import Split, Whole
 from qimch_jax.matrix.storage import Job, Storage, part
@@ -45,7 +45,6 @@ class View(Matrix):
     imputation: Imputation | None = None
     mending: Mending | None = None
     transform: Whole | None = None
-    summary: Summary | None = None  # of the rows before the transform; it changes none
 
     @property
     def mask(self) -> Array | None:  # type: ignore[override]

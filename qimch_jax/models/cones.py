@@ -14,9 +14,9 @@ from qimch_jax.linalg.subspace import frame_of
 from qimch_jax.matrix.base import Matrix, hide
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import each
 from qimch_jax.runtime.records import record
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
 
 
@@ -38,7 +38,7 @@ class Cones:
     basis: Array
 
 
-@allow_transfers
+@entry_point
 def cluster_cones(
     key: Array, X: Any, k: int, num_cones: int, *, where: Any = None, missing: Any = None
 ) -> Cones:

@@ -22,9 +22,9 @@ from qimch_jax.models.anchored import (
 )
 from qimch_jax.models.sequences import check_sequences
 from qimch_jax.runtime.carries import fori_loop, scan
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import record
-from qimch_jax.runtime.transfers import allow_transfers
 
 _STEPS = 100  # of a concave fit of the transitions, with the emissions fixed
 _SMOOTHING = 20  # added to each context's count, so that rare contexts are not blown up
@@ -49,7 +49,7 @@ class HMM:
     emissions: Array
     anchors: Array
 
-    @allow_transfers
+    @entry_point
     def decode(self, tokens: Any, lengths: Any = None) -> Array:
         """Find the most likely sequence of states, by the Viterbi algorithm.
 
@@ -63,7 +63,7 @@ class HMM:
         tokens, first, _ = check_sequences(tokens, lengths, self.emissions.shape[1])
         return execute(_viterbi, self, tokens, first)
 
-    @allow_transfers
+    @entry_point
     def log_likelihood(self, tokens: Any, lengths: Any = None) -> Array:
         """Compute the natural logarithm of the joint probability of all the sequences.
 
@@ -79,7 +79,7 @@ class HMM:
         return execute(_log_likelihood, self, tokens, first)
 
 
-@allow_transfers
+@entry_point
 def hmm(
     key: Array,
     tokens: Any,

@@ -19,9 +19,9 @@ from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import execute
 from qimch_jax.models.anchored import distributions
 from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import record
-from qimch_jax.runtime.transfers import allow_transfers
 
 _CELLS_PER_COMPONENT = 12
 
@@ -44,7 +44,7 @@ class Mixture:
     anchors: Array
 
 
-@allow_transfers
+@entry_point
 def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 30) -> Mixture:
     """Fit a mixture model to three or more views that are independent given the component.
 

@@ -20,9 +20,9 @@ from qimch_jax.models.anchored import commonest, distributions, recover
 from qimch_jax.models.cooccurrence import measure_corpus, word_contexts
 from qimch_jax.models.sharpening import sharpen
 from qimch_jax.runtime.carries import fori_loop
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import compiling, is_traced, when
 from qimch_jax.runtime.records import record
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import as_source, matrix_of
 
 _MIXTURE_STEPS = 64  # of expectation-maximisation, with the topics fixed
@@ -52,7 +52,7 @@ class Topics:
     anchors: Array
     mixtures: Array
 
-    @allow_transfers
+    @entry_point
     def transform(self, counts: Any) -> Array:
         """Estimate topic proportions for new documents, by maximum likelihood with fixed topics.
 
@@ -73,7 +73,7 @@ class Topics:
         _check_entries(matrix)
         return execute(_transform, matrix, self.topics, per_row=True)
 
-    @allow_transfers
+    @entry_point
     def top_words(
         self, count: int = 10, vocabulary: Sequence[str] | Mapping[Any, Any] | None = None
     ) -> Any:
@@ -110,7 +110,7 @@ def _in_order(vocabulary: Mapping[Any, Any]) -> list[Any]:
     )
 
 
-@allow_transfers
+@entry_point
 def topics(
     key: Array, counts: Any, k: int, *, num_candidates: int | None = None, steps: int = 30
 ) -> Topics:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import in_lockstep
 
 T = TypeVar("T")
@@ -30,16 +31,22 @@ def fori_loop(lower: int, upper: Array | int, body: Callable[[Any, T], T], state
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, reverse: bool = False
+    body: Callable[[T, Any], tuple[T, Any]],
+    state: T,
+    items: Any,
+    reverse: bool = False,
+    small: bool = False,
 ) -> tuple[T, Any]:
-    """`lax.scan`."""
+    """`lax.scan`. If its steps are `small`, an accelerator unrolls them."""
     cast = _caster(lambda state: body(state, jax.tree.map(lambda item: item[0], items)), state)
 
     def step(state: T, item: Any) -> tuple[T, Any]:
         state, result = body(state, item)
         return cast(state), result
 
-    return lax.scan(step, cast(state), items, reverse=reverse)
+    return lax.scan(
+        step, cast(state), items, reverse=reverse, unroll=tuning().unroll if small else 1
+    )
 
 
 def cond(needed: Array, body: Callable[[T], T], state: T) -> T:

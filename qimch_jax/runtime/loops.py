@@ -1,8 +1,7 @@
 """Control flow that is compiled under `jit` and runs in Python outside it, and bounded loops."""
 
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 from numpy.typing import DTypeLike
 
-from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import cond, either, fori_loop, while_loop
 from qimch_jax.runtime.lockstep import agree
 
@@ -62,31 +60,6 @@ def fetched(state: T) -> T:
     return jax.tree.map(fetch, state)
 
 
-def iterate(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
-    """`while_loop`, for many small steps. An accelerator takes several between two tests.
-
-    It then discards the steps after the last, so the result is the same.
-    """
-    steps = tuning().steps_per_test
-    if steps == 1:
-        return while_loop(condition, body, state)
-
-    def step(_: Array, state: T) -> T:
-        return choose(condition(state), body(state), state)
-
-    return while_loop(condition, lambda state: fori_loop(0, steps, step, state), state)
-
-
-def count_to(stop: Array, most: int, body: Callable[[Array, T], T], state: T) -> T:
-    """`fori_loop` from 0 to a `stop` that may be traced, and is at most `most`.
-
-    An accelerator takes all `most` steps, which needs no test, and discards those from `stop` on.
-    """
-    if tuning().steps_per_test == 1:
-        return fori_loop(0, stop, body, state)
-    return fori_loop(0, most, lambda i, state: choose(i < stop, body(i, state), state), state)
-
-
 def when(needed: Array, body: Callable[[T], T], state: T) -> T:
     """Apply `body` to `state` if `needed`. Outside `jit`, a body that is not run is not compiled.
 
@@ -107,51 +80,6 @@ def unless(special: Array, general: Callable[[], T], shortcut: Callable[[], T]) 
     if not compiling() and not is_traced(special):
         return shortcut() if special else general()
     return either(_over_batch(agree(~special))[0], general, shortcut)
-
-
-class Job(NamedTuple):
-    """A loop whose every step needs the same solver."""
-
-    goes_on: Callable[[Any], Array]  # state
-    pose: Callable[[Any], Any]  # state ↦ problem
-    settle: Callable[[Any, Any, Any], Any]  # state, problem, solution ↦ state
-
-
-def shares_solvers() -> bool:
-    """Whether `in_turn` compiles its solver once, so that its jobs must pose one shape."""
-    return tuning().shares_solvers and compiling()
-
-
-def in_turn(solve: Callable[[Any], Any], jobs: Sequence[Job], state: T) -> T:
-    """Run each of the `jobs` to its end. A later one must not make an earlier one go on again."""
-    if shares_solvers():
-        jobs = [reduce(lambda later, job: _then(job, later), reversed(jobs))]
-
-    def step(job: Job, state: T) -> T:
-        problem = job.pose(state)
-        return job.settle(state, problem, solve(problem))
-
-    for job in jobs:
-        state = repeat(job.goes_on, partial(step, job), state)
-    return state
-
-
-def _then(first: Job, second: Job) -> Job:
-    """Under `vmap`, the members of a batch that are done with the first job wait for the others."""
-
-    def pose(state: Any) -> Any:
-        anyone, _ = _over_batch(agree(first.goes_on(state)))
-        return either(anyone, partial(first.pose, state), partial(second.pose, state))
-
-    def settle(state: Any, *solved: Any) -> Any:
-        anyone, this_one = _over_batch(agree(first.goes_on(state)))
-        return either(
-            anyone,
-            lambda: choose(this_one, first.settle(state, *solved), state),
-            lambda: second.settle(state, *solved),
-        )
-
-    return Job(lambda state: first.goes_on(state) | second.goes_on(state), pose, settle)
 
 
 @jax.custom_batching.custom_vmap
@@ -187,15 +115,10 @@ def blanks(size: int) -> Array:
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def pick(condition: Array, if_true: T, if_false: T) -> T:
-    """`choose`, for a driver. Outside `jit` it neither compiles nor copies."""
-    if not compiling() and not is_traced(condition):
+    """`jnp.where` over two pytrees. Outside `jit`, one flag neither compiles nor copies."""
+    if np.ndim(condition) == 0 and not compiling() and not is_traced(condition):
         return if_true if condition else if_false
-    return choose(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def map_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:

@@ -72,10 +72,3 @@ def choose_runs(pilot: Array, word: Array, attempt: Array, runs: int) -> Runs:
 def positions(rows: Array, runs: Runs) -> list[Array]:
     """The row and column numbers of the entries of `rows` in `runs`."""
     return list(jnp.meshgrid(rows, runs.columns, indexing="ij"))
-
-
-@stage()
-def first_runs(runs: Runs, used: Array, rows: Array, probes: Array) -> tuple[Runs, Array, Array]:
-    """Only `used` of the runs, with `rows` and `probes` zero in the others."""
-    keep = (arange(rows.shape[1]) < used * runs.width)[None, :]
-    return Runs(runs.starts, used, runs.width), jnp.where(keep, rows, 0), jnp.where(keep, probes, 0)

@@ -1,7 +1,7 @@
 """Random numbers, drawn apart from the deterministic code that uses them.
 
-Each call to `jax.random` adds about 0.2 s of compile time on a CPU. These numbers are a hash of the
-key and a counter, which XLA fuses into whatever uses them.
+A word is a uniform uint32. Each call of `jax.random` adds about 0.2 s of compile time on a CPU, so
+a step draws all that it needs at once.
 """
 
 import enum
@@ -28,53 +28,36 @@ class Stream(enum.Enum):
     SEARCH = 0
     LIBRARY = 1
     POOL = 2
-    SAME_MATRIX = -1
-    AVERAGING = -2
-    CHOICE_OF_K = -3
-    CONVEX = -4
-    PUBLISHED = -5
-    MISSING = -6
-    SCREEN = -7
-    KNOWN = -8
-    CERTIFICATE = -9
-    MEMBERS = -11
+    SAME_MATRIX = 3
+    AVERAGING = 4
+    CHOICE_OF_K = 5
+    CONVEX = 6
+    PUBLISHED = 7
+    MISSING = 8
+    SCREEN = 9
+    KNOWN = 10
+    CERTIFICATE = 11
+    MEMBERS = 12
 
 
 def draw(
     key: Array, stream: Stream, words: Shapes, normals: Shapes, dtype: Any
 ) -> dict[str, Array]:
-    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`.
-
-    An array's first entries do not depend on its length, nor on the shapes of the others.
-    """
-    number: Any = np.int32(stream.value)
+    """Independent arrays of the named shapes: uniform uint32 `words`, and standard `normals`."""
+    number: Any = np.uint32(stream.value)
     return _draw(key, number, tuple(words.items()), tuple(normals.items()), dtype)
 
 
 @stage("words", "normals", "dtype")
 def _draw(key: Array, number: Array, words: Any, normals: Any, dtype: Any) -> dict[str, Array]:
-    first = second = number.astype(jnp.uint32)
-    for word in jax.random.key_data(key):
-        first, second = _mix(first + word + _GOLDEN), _mix(second ^ word) + first
-    arrays = {}
-    for place, (name, shape) in enumerate((*words, *normals)):
-        counters = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
-        arrays[name] = hashed(_mix(second + np.uint32(place)), counters + first)
+    shapes = dict((*words, *normals))
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    bits = jax.random.bits(jax.random.fold_in(key, number), (ends[-1],), jnp.uint32)
+    parts = zip(shapes.items(), jnp.split(bits, ends[:-1]), strict=True)
+    arrays = {name: part.reshape(shape) for (name, shape), part in parts}
     for name, _ in normals:
         arrays[name] = (math.sqrt(2) * lax.erf_inv(2 * uniform(arrays[name]) - 1)).astype(dtype)
     return arrays
-
-
-def hashed(word: Array, counters: Array) -> Array:
-    """A word for each of the `counters`. They are as good as independent if `word` is random."""
-    return _mix(_mix(counters.astype(jnp.uint32)) ^ word)
-
-
-def _mix(words: Array) -> Array:
-    """A bijection in which each bit changes half of the others (Wellons's "lowbias32")."""
-    words = (words ^ words >> 16) * np.uint32(0x7FEB352D)
-    words = (words ^ words >> 15) * np.uint32(0x846CA68B)
-    return words ^ words >> 16
 
 
 def uniform(words: Array, dtype: Any = jnp.float32) -> Array:

@@ -10,9 +10,9 @@ from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.decompositions import singular_values, svd
 from qimch_jax.linalg.products import arange, dot, epsilon, nonzero, normalize, squares
 from qimch_jax.matrix.execute import execute
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import each
 from qimch_jax.runtime.records import record
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_index
 from qimch_jax.sampling.rejection import rejection_sample
 
@@ -43,7 +43,7 @@ class ImplicitFactor:
     def __repr__(self) -> str:
         return f"ImplicitFactor(shape={(self.index.shape[0], self.coefficients.shape[1])})"
 
-    @allow_transfers
+    @entry_point
     def rows(self, rows: Any) -> Array:
         """Compute `Ṽ[rows]`, of shape `(*rows.shape, k)`, for an integer array of row numbers.
 
@@ -51,7 +51,7 @@ class ImplicitFactor:
         """
         return execute(_query, self.index, self.columns, self.coefficients, jnp.asarray(rows))
 
-    @allow_transfers
+    @entry_point
     def sample_rows(self, key: Array, count: int, *, max_rounds: int = 4096) -> Array:
         """Draw row i with probability `‖Ṽ[i]‖² / ‖Ṽ‖_F²`, by rejection sampling from the rows of H.
 
@@ -72,7 +72,7 @@ class ImplicitFactor:
         return execute(_sample, check_key(key), *terms, count=count, max_rounds=max_rounds)
 
 
-@allow_transfers
+@entry_point
 def subsample(key: Array, H: Any, k: int, num_samples: int = 1000) -> ImplicitFactor:
     """Approximate the top k left singular vectors of H from sampled columns and rows.
 

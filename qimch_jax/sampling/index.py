@@ -18,9 +18,9 @@ from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.matrix.split import Split
 from qimch_jax.matrix.stored import from_plain, to_plain, upgrade
 from qimch_jax.runtime.backend import has_float64
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import compiling, is_traced
 from qimch_jax.runtime.records import record
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.entries import measure_rows, sample_within
 from qimch_jax.sampling.prefix import WORDS, Sampler, build_sampler
 
@@ -78,28 +78,28 @@ class Index:
     def traced(self) -> bool:
         return self.matrix.traced
 
-    @allow_transfers
+    @entry_point
     def entry(self, rows: Any, columns: Any) -> Array:
         """Return the entries `X[rows, columns]`, for integer arrays that broadcast together."""
         positions = self._positions("rows", rows, 0), self._positions("columns", columns, 1)
         return execute(_entries, self, *jnp.broadcast_arrays(*positions))
 
-    @allow_transfers
+    @entry_point
     def rows(self, rows: Any) -> Array:
         """Return `X[rows]` as a dense array, for an integer array of row numbers."""
         return execute(_rows, self, self._positions("rows", rows, 0))
 
-    @allow_transfers
+    @entry_point
     def row_norm(self, rows: Any) -> Array:
         """Return the Euclidean norm of each of the `rows`, without reading the matrix."""
         return execute(_row_norms, self, self._positions("rows", rows, 0))
 
-    @allow_transfers
+    @entry_point
     def frobenius_norm(self) -> Array:
         """Return the Frobenius norm of X, without reading the matrix."""
         return execute(_frobenius_norm, self)
 
-    @allow_transfers
+    @entry_point
     def sample_rows(self, key: Array, count: int) -> Array:
         """Draw `count` row numbers with replacement, row i with probability `‖X[i]‖² / ‖X‖_F²`.
 
@@ -110,7 +110,7 @@ class Index:
             raise_nonfinite("X", self.matrix)
         return execute(_sample_rows, self, check_key(key), count=count)
 
-    @allow_transfers
+    @entry_point
     def sample_entries(self, key: Array, rows: Any) -> Array:
         """Draw a column number for each row i in `rows`, j with probability `X[i, j]² / ‖X[i]‖²`.
 
@@ -118,13 +118,13 @@ class Index:
         """
         return execute(_sample_entries, self, check_key(key), self._positions("rows", rows, 0))
 
-    @allow_transfers
+    @entry_point
     def sample_columns(self, key: Array, count: int) -> Array:
         """Draw `count` column numbers, column j with probability `‖X[:, j]‖² / ‖X‖_F²`."""
         row_key, column_key = jax.random.split(check_key(key))
         return self.sample_entries(column_key, self.sample_rows(row_key, count))
 
-    @allow_transfers
+    @entry_point
     def replace_rows(self, rows: Any, values: Any) -> "Index":
         """Return a new index in which `X[rows] = values`. Only those rows are indexed again.
 
@@ -184,7 +184,7 @@ class Index:
         return jnp.asarray(given).astype(jnp.int32)
 
 
-@allow_transfers
+@entry_point
 def build_index(X: Any, *, where: Any = None, missing: Any = None, progress: bool = False) -> Index:
     """Build an `Index`, from which rows and entries can be drawn in proportion to their squares.
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from qimch_jax.inputs.checks import check_key, check_real
 from qimch_jax.matrix.execute import execute
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import each
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_index
 
 _BATCH = 2**14  # samples held at once
@@ -35,7 +35,7 @@ def sample_counts(epsilon: float, delta: float) -> tuple[int, int]:
     return math.ceil(32 / 9 * math.log(1 / delta)) | 1, math.ceil(8 / epsilon**2)
 
 
-@allow_transfers
+@entry_point
 def estimate_inner_product(
     key: Array, H: Any, left: Any, right: Any, *, epsilon: float = 0.05, delta: float = 0.01
 ) -> Array:

@@ -15,11 +15,10 @@ from qimch_jax.linalg.products import (
     nonzero,
     normalize,
     peak,
-    scramble,
+    search_sorted,
     squares,
 )
 from qimch_jax.matrix.split import Split
-from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.records import record, static
 from qimch_jax.sampling.draws import below, stratify
 
@@ -61,9 +60,7 @@ class Sampler:
     def sample(self, words: Array) -> Array:
         """An item for each column of `words`, (WORDS, count); -1 if all lengths are zero."""
         size = _block_size(len(self.lengths))
-        block = jnp.searchsorted(
-            self.sums, below(words[1], self.sums[-1]), side="right", method=tuning().search_method
-        ).astype(jnp.int32)
+        block = search_sorted(self.sums, below(words[1], self.sums[-1]))
         members = block[:, None] * size + arange(size)[None, :]
         within = pick(finite(jnp.take(self.lengths, members, mode="fill", fill_value=0)), words[2])
         items = block * size + within + self.split.offset(len(self.lengths))
@@ -90,19 +87,17 @@ def build_sampler(lengths: Array, split: Split) -> Sampler:
 
 
 def draw_by_mass(mass: Array, words: Array, split: Split) -> Array:
-    """An item for each of the random `words`, in proportion to `mass` and in rising order.
+    """An item for each column of `words`, (WORDS, count), in proportion to `mass` and in order.
 
     All are -1 if there is no mass. Few items need only one level of prefix sums, and their draws
     are stratified.
     """
     if split.axes or len(mass) > _MAX_BLOCKS:
-        return jnp.sort(build_sampler(jnp.sqrt(mass), split).sample(scramble(words, WORDS).T))
+        return jnp.sort(build_sampler(jnp.sqrt(mass), split).sample(words))
     mass = finite(mass)
     widths = jnp.ceil(mass * (1 / nonzero(jnp.sum(mass))) * _UNITS).astype(jnp.int32)
     sums = jnp.cumsum(widths, dtype=jnp.int32)
-    points = below(stratify(words), sums[-1])
-    items = jnp.searchsorted(sums, points, side="right", method=tuning().search_method)
-    return jnp.where(sums[-1] > 0, items.astype(jnp.int32), -1)
+    return jnp.where(sums[-1] > 0, search_sorted(sums, below(stratify(words[1]), sums[-1])), -1)
 
 
 def _block_size(items: int) -> int:

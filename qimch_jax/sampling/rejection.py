@@ -10,8 +10,8 @@ from jax import Array
 from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.products import count, dot, normalize
 from qimch_jax.matrix.execute import execute
+from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import repeat
-from qimch_jax.runtime.transfers import allow_transfers
 from qimch_jax.sampling.index import Index, as_index
 
 _MIN_PROPOSALS = 256  # in a round, so that a few draws do not need many rounds
@@ -61,7 +61,7 @@ def rejection_sample(
     return samples.reshape(shape)
 
 
-@allow_transfers
+@entry_point
 def sample_product(key: Array, V: Any, q: Any, count: int, *, max_rounds: int = 256) -> Array:
     """Draw row i with probability `(V @ q)[i]² / ‖V @ q‖²`, without forming `V @ q`.
 

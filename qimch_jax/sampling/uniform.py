@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.linalg.products import arange
+from qimch_jax.linalg.products import arange, search_sorted
 from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.split import Split
-from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import below, stratify
 
@@ -58,7 +57,7 @@ def _spread(mask: Array | None, words: Array, rows: int, split: Split) -> Array:
     places = jnp.where(total > wanted, below(stratify(words), total), arange(wanted))
     earlier = arange(len(counts)) * len(mask) < split.offset(len(mask))
     places -= jnp.sum(jnp.where(earlier, counts, 0), dtype=jnp.int32)
-    local = jnp.searchsorted(sums, places, side="right", method=tuning().search_method)
+    local = search_sorted(sums, places)
     mine = (places >= 0) & (places < sums[-1])
-    numbers = local.astype(jnp.int32) + split.offset(len(mask))
+    numbers = local + split.offset(len(mask))
     return split.total(jnp.where(mine, numbers + 1, 0)) - 1

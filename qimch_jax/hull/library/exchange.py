@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.hull.library.problem import Problem, rows_of
+from qimch_jax.hull.library.problem import Reduced, rows_of
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, epsilon, inner, nonzero, squares
-from qimch_jax.runtime.loops import iterate
+from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.staging import stage
 
 _SWEEPS = 12  # over all slots
@@ -22,7 +22,7 @@ class _Exchange(NamedTuple):
 
 
 @stage(heavy=True)
-def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: float) -> Array:
+def exchange(problem: Reduced, picks: Array, cone_weight: Array, tolerance: float) -> Array:
     """Improve linearly independent `picks` until no single replacement helps.
 
     The cost is the factor's squared distance from their span, plus `cone_weight` times the squared
@@ -44,11 +44,11 @@ def exchange(problem: Problem, picks: Array, cone_weight: Array, tolerance: floa
         return _Exchange(picks.at[slot].set(pick), steps + 1, idle)
 
     start = _Exchange(picks, jnp.int32(0), jnp.int32(0))
-    return iterate(lambda s: (s.idle < k) & (s.steps < _SWEEPS * k), step, start).picks
+    return while_loop(lambda s: (s.idle < k) & (s.steps < _SWEEPS * k), step, start).picks
 
 
 def _price(
-    problem: Problem, picks: Array, cone_weight: Array, tolerance: float
+    problem: Reduced, picks: Array, cone_weight: Array, tolerance: float
 ) -> tuple[Array, Array]:
     """The cost of `picks` with each candidate added, and with none."""
     left, values, right = svd(rows_of(problem.candidates, picks))

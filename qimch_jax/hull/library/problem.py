@@ -8,7 +8,6 @@ from jax import Array
 from qimch_jax.linalg.distance import span_of
 from qimch_jax.linalg.nnls import Effort, nnls
 from qimch_jax.linalg.products import argmax, dot, finite, inner, nonzero, normalize, peak, squares
-from qimch_jax.linalg.reductions import largest, total
 from qimch_jax.linalg.sketch import NEGLIGIBLE, Sketch, row_weights
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.runtime.staging import stage
@@ -27,7 +26,7 @@ class Goal(NamedTuple):
     margin: Array  # the distance from the cone that costs a target nothing
 
 
-class Problem(NamedTuple):
+class Reduced(NamedTuple):
     """Everything is in one frame of at most a few hundred coordinates."""
 
     candidates: Array  # rows of Y, of unit length or zero
@@ -45,7 +44,7 @@ class Selection(NamedTuple):
 
 
 @stage()
-def pose(candidates: Array, rows: Array, basis: Array, sketch: Sketch) -> Problem:
+def pose(candidates: Array, rows: Array, basis: Array, sketch: Sketch) -> Reduced:
     """`rows` are the targets, and `basis` spans the sketch."""
     both, lengths = normalize(finite(jnp.vstack([candidates, rows])))
     directions, lengths = both[len(candidates) :], lengths[len(candidates) :]
@@ -55,13 +54,13 @@ def pose(candidates: Array, rows: Array, basis: Array, sketch: Sketch) -> Proble
     weights = row_weights(lengths * sketch.unit, sketch.typical, sketch.noisy)
     clean = jnp.where(sketch.noisy, dot(inner(directions, basis), basis), directions)
     # With noise, the targets together weigh as much as the factor. Without, each one does.
-    share = jnp.where(sketch.noisy, nonzero(total(jnp.sign(lengths))) ** -0.5, 1)
+    share = jnp.where(sketch.noisy, nonzero(jnp.sum(jnp.sign(lengths), axis=-1)) ** -0.5, 1)
     margin = _FORGIVEN * sketch.deviation * share
     denoised = Goal(basis * strengths[:, None], clean, weights * share, margin)
 
     lengths *= 1 / peak(lengths)
     plain = Goal(directions * lengths[:, None], directions, lengths, jnp.zeros_like(margin))
-    return Problem(both[: len(candidates)], denoised, plain)
+    return Reduced(both[: len(candidates)], denoised, plain)
 
 
 def rows_of(candidates: Array, picks: Array) -> Array:
@@ -78,7 +77,7 @@ def score(
     rays = rows_of(candidates, picks)
     basis, coordinates = span_of(rays)
     inside = inner(goal.directions, basis)
-    enough, effort = NEGLIGIBLE * tolerance, Effort(balance=False, spare_rounds=True)
+    enough, effort = NEGLIGIBLE * tolerance, Effort(balance=False)
     weights, errors, _ = nnls(coordinates, inside, enough=enough, unit=True, effort=effort)
     within = jnp.sqrt(squares(errors))
     outside = jnp.maximum(goal.lengths * within - goal.margin, 0)
@@ -86,6 +85,6 @@ def score(
     return Selection(
         picks=picks,
         owners=picks[argmax(weights[: len(picks) - 1])],
-        loss=total(squares(reject(goal.factor, basis)) + outside**2),
-        covered=~largest(squares(residuals) > (tolerance / 2) ** 2),
+        loss=jnp.sum(reject(goal.factor, basis) ** 2) + squares(outside),
+        covered=~jnp.any(squares(residuals) > (tolerance / 2) ** 2),
     ), residuals

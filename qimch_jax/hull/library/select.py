@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qimch_jax.hull.answer import without_repeats
 from qimch_jax.hull.library.exchange import exchange
-from qimch_jax.hull.library.problem import Goal, Problem, Selection, score
-from qimch_jax.hull.library.starts import first_starts, perturb, without_repeats
+from qimch_jax.hull.library.problem import Reduced, Selection, score
+from qimch_jax.hull.library.starts import first_starts, perturb
 from qimch_jax.linalg.products import arange, argmax, count, inner, squares
-from qimch_jax.linalg.reductions import best
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.runtime.loops import NO, ZERO, Job, blanks, choose, constant, in_turn, when
+from qimch_jax.runtime.loops import NO, ZERO, blanks, choose, constant, repeat, when
 from qimch_jax.runtime.staging import stage
 
 RESTARTS = 48
@@ -34,32 +34,30 @@ class _Search(NamedTuple):
 
 
 def select(
-    problem: Problem, basis: Array, sketch: Sketch, previous: Array, words: Array, tolerance: float
+    problem: Reduced, basis: Array, sketch: Sketch, previous: Array, words: Array, tolerance: float
 ) -> Selection:
     """Choose as many candidates as `previous` has slots. It is the first start, unless all -1."""
     k, candidates = len(previous), problem.candidates
     starts, close = first_starts(problem, basis, sketch, k, tolerance)
 
-    def next_start(state: _Search) -> tuple[Goal, Array]:
+    def try_start(state: _Search) -> _Search:
         """Without noise a start may be a cover of more rows than rank, so it is scored first."""
         start, cone_weight, improves = _next_start(
             state, starts, previous, close, words, sketch.noisy
         )
         improve = partial(exchange, problem, cone_weight=cone_weight, tolerance=tolerance)
-        return _as_trial(problem.denoised, when(improves, improve, start))
+        picks = jnp.append(when(improves, improve, start), blanks(1))
+        new = score(candidates, (problem.denoised, picks), tolerance)[0]
+        return _keep_better(sketch, len(starts), state, new)
 
-    jobs = [
-        Job(lambda s: s.phase == _STARTING, next_start, partial(_keep_better, sketch, len(starts))),
-        Job(
-            lambda s: s.phase == _POLISHING,
-            partial(_leave_out, problem),
-            partial(_polish, problem, close),
-        ),
-    ]
+    def polish(state: _Search) -> _Search:
+        return _polish(problem, close, state, tolerance)
+
     none, worst = blanks(k + 1), constant((), np.inf, close.dtype)
     rest = constant(k + 1, 0, close.dtype), constant(len(close), 0, bool)
     first = _Search(ZERO, ZERO, none, Selection(none, previous, worst, NO), *rest)
-    found = in_turn(partial(score, candidates, tolerance=tolerance), jobs, first).best
+    started = repeat(lambda state: state.phase == _STARTING, try_start, first)
+    found = repeat(lambda state: state.phase == _POLISHING, polish, started).best
 
     if sum(math.comb(len(close), size) for size in range(1, k + 1)) <= _MAX_SUBSETS:
         needed = sketch.noisy | _improvable(found, sketch)
@@ -74,31 +72,16 @@ def _next_start(
     """First the span alone is fitted, then the cone from there, then the other starts."""
     turn, improves = state.steps >> 1, state.steps & 1 == 1
     resumes, leading = jnp.any(previous >= 0), state.best.picks[:-1]
-    random = perturb(
-        leading, close, lax.dynamic_index_in_dim(words, lax.rem(turn, np.int32(RESTARTS)), 1, False)
-    )
+    random = perturb(leading, close, words[:, turn % RESTARTS])
     queue = jnp.where(resumes, previous, starts[0]), leading, *starts, random
     picks = lax.select_n(jnp.minimum(turn, len(queue) - 1), *queue)
     picks = jnp.where(improves, state.picks[:-1], without_repeats(picks))
     return picks, ((turn > 0) | resumes).astype(close.dtype), improves | noisy
 
 
-@stage()
-def _as_trial(goal: Goal, picks: Array) -> tuple[Goal, Array]:
-    """In the shapes that the second phase has."""
-    factor = jnp.pad(goal.factor, ((0, len(goal.directions) - len(goal.factor)), (0, 0)))
-    return goal._replace(factor=factor), jnp.append(picks, jnp.int32(-1))
-
-
 @stage("starts")
-def _keep_better(
-    sketch: Sketch,
-    starts: int,
-    state: _Search,
-    _: tuple[Goal, Array],
-    scored: tuple[Selection, Array],
-) -> _Search:
-    new, steps = scored[0], state.steps + 1 + sketch.noisy.astype(jnp.int32)
+def _keep_better(sketch: Sketch, starts: int, state: _Search, new: Selection) -> _Search:
+    steps = state.steps + 1 + sketch.noisy.astype(jnp.int32)
     leader = choose(new.covered | (new.loss < state.best.loss), new, state.best)
     ends = leader.covered | (steps >= 2 * (starts + 2 + jnp.where(sketch.noisy, 0, RESTARTS)))
     polishes = ends & _improvable(leader, sketch)
@@ -116,37 +99,25 @@ def _improvable(found: Selection, sketch: Sketch) -> Array:
     return ~sketch.noisy & ~(found.covered & (count(found.picks >= 0) <= sketch.rank))
 
 
-def _left_out(state: _Search) -> Array:
-    """Each slot in turn, and then none."""
-    slots = len(state.picks)
-    return arange(slots) == lax.rem(state.steps, np.int32(slots + 1))
-
-
-@stage()
-def _leave_out(problem: Problem, state: _Search) -> tuple[Goal, Array]:
-    return problem.plain, jnp.where(_left_out(state), -1, state.picks)
-
-
-@stage(heavy=True)
-def _polish(
-    problem: Problem,
-    close: Array,
-    state: _Search,
-    _: tuple[Goal, Array],
-    scored: tuple[Selection, Array],
-) -> _Search:
+@stage("tolerance", heavy=True)
+def _polish(problem: Reduced, close: Array, state: _Search, tolerance: float) -> _Search:
     """Add the row that the residuals lean toward, or drop the one that is missed least.
 
     This works on the true residual, so it also handles more anchors than rank.
     """
-    (new, residuals), picks, leader, k = scored, state.picks, state.best, len(state.picks) - 1
-    slots, left_out, size = arange(k + 1), _left_out(state), count(picks >= 0)
+    picks, leader, k = state.picks, state.best, len(state.picks) - 1
+    slots, size = arange(k + 1), count(picks >= 0)
+    left_out = slots == lax.rem(state.steps, np.int32(k + 2))  # each slot in turn, and then none
+    trial = problem.plain, jnp.where(left_out, -1, picks)
+    new, residuals = score(problem.candidates, trial, tolerance)
     decides = ~jnp.any(left_out)
-    price, cheapest = best(jnp.where(picks >= 0, -state.prices, -jnp.inf))
+    savings = jnp.where(picks >= 0, -state.prices, -jnp.inf)
+    price, cheapest = jnp.max(savings), argmax(savings)
     drops = decides & ((size > k) | (-price <= jnp.where(new.covered, -1, new.loss)))
 
     leans = jnp.maximum(inner(problem.candidates, residuals), 0) * problem.plain.lengths[None, :]
-    lean, newcomer = best(jnp.where(state.barred, 0, squares(leans) * close))
+    leans = jnp.where(state.barred, 0, squares(leans) * close)
+    lean, newcomer = jnp.max(leans), argmax(leans)
     adds = decides & ~drops & ~new.covered & (lean > 0)
 
     wins = decides & (size <= k) & (new.covered | (~leader.covered & (new.loss < leader.loss)))
@@ -171,7 +142,7 @@ def _polish(
 
 
 @stage("k", "tolerance", heavy=True)
-def _try_all(problem: Problem, k: int, tolerance: float) -> Selection:
+def _try_all(problem: Reduced, k: int, tolerance: float) -> Selection:
     """The smallest subset that covers, or else the one with the least residual."""
     subsets = [
         (*subset, *[-1] * (k + 1 - length))

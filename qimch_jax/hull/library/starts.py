@@ -6,15 +6,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.hull.library.problem import Problem
+from qimch_jax.hull.library.problem import Reduced
 from qimch_jax.linalg.nnls import Effort, nnls
-from qimch_jax.linalg.products import arange, argmax, dot, inner, nonzero, normalize, squares
-from qimch_jax.linalg.reductions import largest
+from qimch_jax.linalg.products import (
+    arange,
+    argmax,
+    dot,
+    inner,
+    nonzero,
+    normalize,
+    search_sorted,
+    squares,
+)
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.linalg.volume import successive_projection
 from qimch_jax.runtime.staging import stage
-from qimch_jax.sampling.draws import hashed, uniform
+from qimch_jax.sampling.draws import below
+from qimch_jax.sampling.prefix import prefix_sums
 
 _IN_USE = 3  # rows for each anchor, through which the fit of the mean may pass
 _LEAST_CHANCE = 1e-3  # in a random start, of a row far from the span beside one in it
@@ -28,7 +37,7 @@ def nearness(off: Array, present: Array, sketch: Sketch, tolerance: float) -> Ar
 
 @stage("k", heavy=True)
 def first_starts(
-    problem: Problem, basis: Array, sketch: Sketch, k: int, tolerance: float
+    problem: Reduced, basis: Array, sketch: Sketch, k: int, tolerance: float
 ) -> tuple[Array, Array]:
     """Four starts, (4, k), and how close to X's span each candidate is, from 0 to 1.
 
@@ -48,7 +57,7 @@ def first_starts(
     points = whitened * jnp.where(divisor > 0, 1 / nonzero(divisor), 0)[:, None]
     points = jnp.pad(points, ((0, 0), (0, candidates.shape[1] - points.shape[1])))
     pick = jax.vmap(partial(successive_projection, k=k, slots=k))
-    priorities = near**2 / nonzero(largest(near) ** 2), close
+    priorities = near**2 / nonzero(jnp.max(near, axis=-1) ** 2), close
     spanning, outermost = pick(jnp.stack([candidates, points]), jnp.stack(priorities))
     outermost = jnp.where(arange(k) < sketch.rank, outermost, -1)
 
@@ -70,13 +79,6 @@ def first_starts(
 @stage()
 def perturb(picks: Array, close: Array, words: Array) -> Array:
     """Replace about half of `picks` by random candidates near X's span."""
-    # Of waiting times at these rates, each is the first with a chance in proportion to its own.
-    waits = -jnp.log(uniform(hashed(words[0][:, None], arange(len(close))[None, :]), close.dtype))
-    fresh = argmax((close + _LEAST_CHANCE * jnp.sign(close))[None, :] / waits)
-    return jnp.where(words[1] & 1 == 1, fresh, picks)
-
-
-@stage()
-def without_repeats(rows: Array) -> Array:
-    """`rows`, with -1 for each that came before."""
-    return jnp.where(largest(jnp.tril(rows[:, None] == rows[None, :], -1)), -1, rows)
+    sums = prefix_sums(jnp.sqrt(close + _LEAST_CHANCE * jnp.sign(close)))
+    fresh = search_sorted(sums, below(words[0], sums[-1]))
+    return jnp.where((words[1] & 1 == 1) & (sums[-1] > 0), fresh, picks)

@@ -18,6 +18,7 @@ from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.matrix.view import transformed
+from qimch_jax.runtime.loops import detached
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import Index, as_index, matrix_of
 from qimch_jax.sampling.uniform import spread_rows
@@ -40,6 +41,7 @@ def solve_published(
         algorithm: Any = solve_paper if isinstance(method, Paper) else solve_dca
         return algorithm(key, as_index("X", X), None if Y is None else as_index("Y", Y), k, method)
 
+    X, Y = detached((X, Y))
     ones, tolerance = jnp.ones(X.shape[1], X.dtype), default_tolerance(X.dtype)
     if not convex:
         return Outcome(run(X, Y), Transform(ones), jnp.int32(1))

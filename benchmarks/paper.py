@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 import qimch_jax as qimch
-from benchmarks import theorems
+from benchmarks import divide, theorems
 from benchmarks.common import Report, parser
 from qimch_jax.benchmark.timing import Row
 from qimch_jax.datasets import paper, recovery_rate
@@ -103,6 +103,7 @@ def main() -> None:
         {"μ": mu} | {str(r["method"]): r["rate"] for r in rows if r["noise"] == mu} for mu in NOISES
     ]
     report.table("Recovery against s", rates)
+    report.table("What the divide step contributes", divide.contribution())
     for title, measure in theorems.MEASUREMENTS.items():
         report.table(title, measure())
 

@@ -12,7 +12,7 @@ import qimch_jax as qimch
 from benchmarks.problems import K, M, N, covered, found, noisy, plant, polygon, residual, standard
 from qimch_jax import Status
 from qimch_jax.inputs import convert
-from qimch_jax.linalg.decompositions import pinv, svd
+from qimch_jax.linalg.decompositions import pinv, singular_values, svd
 from qimch_jax.linalg.subspace import frame_of_long
 from qimch_jax.runtime import backend
 from qimch_jax.sampling.index import as_source
@@ -114,7 +114,8 @@ def test_an_svd_by_way_of_qr(shape):
     left, values, right = map(np.asarray, svd(jnp.asarray(matrix)))
     np.testing.assert_allclose(left * values @ right, matrix, atol=1e-5)
     np.testing.assert_allclose([left.T @ left, right @ right.T], [np.eye(4)] * 2, atol=1e-5)
-    np.testing.assert_allclose(values, np.linalg.svd(matrix)[1], rtol=1e-5)
+    for got in (values, singular_values(jnp.asarray(matrix))):
+        np.testing.assert_allclose(got, np.linalg.svd(matrix)[1], rtol=1e-5)
     flat = matrix - matrix.mean(axis=np.argmin(shape), keepdims=True)  # of rank 3
     np.testing.assert_allclose(pinv(jnp.asarray(flat)), np.linalg.pinv(flat, 1e-5), atol=1e-5)
 

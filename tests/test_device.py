@@ -4,6 +4,8 @@ An accelerator multiplies in less precision unless it is told not to, has other 
 the subnormal numbers that a CPU flushes to zero.
 """
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,15 +38,17 @@ def chromatogram(seed, peaks=K):
     return X, spectra, profiles
 
 
-@pytest.mark.parametrize("kind", BASES)
-def test_certificates_hold_by_scipy(kind):
-    for seed in range(8):
+def test_certificates_hold_by_scipy():
+    certified = []
+    for kind, seed in itertools.product(BASES, range(8)):
         rng = np.random.default_rng(seed)
         X = np.resize(hard_problem(rng, BASES[kind](rng)), (N, M))
         solution = solve(X)
         distance = farthest(X.astype(float), X[list(found(solution))].astype(float))
         assert solution.status in (Status.CERTIFIED, Status.APPROXIMATE, Status.NOT_CONVERGED)
-        assert solution.status != Status.CERTIFIED or distance <= 1
+        certified.append(solution.status == Status.CERTIFIED)
+        assert not certified[-1] or distance <= 1, (kind, seed)
+    assert np.mean(certified) > 0.25  # the others have rows outside any cone of k
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -15,7 +15,7 @@ from qimch_jax.linalg.products import arange, argmax, dot, squares
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.carries import scan
 from qimch_jax.runtime.lockstep import agree
-from qimch_jax.runtime.loops import ZERO, repeat
+from qimch_jax.runtime.loops import NO, ZERO, blanks, repeat
 
 # Whitened points spread by about 1 in every direction. An empty slot waits for one that is this far
 # from the others' span: a smaller pivot magnifies rounding, until a copy of an anchor looks new.
@@ -85,10 +85,8 @@ def repair(
             anchors, inverse, extremes.ravel(), jnp.max(tops[1]), settled, last.rounds + 1
         )
 
-    blanks, zero = jnp.full(size, -1, jnp.int32), jnp.zeros((), dtype)
-    start = Simplex(
-        blanks, jnp.eye(size, dtype=dtype), jnp.tile(blanks, 2 * _PARTS), zero, zero > 0, ZERO
-    )
+    axes, zero = jnp.eye(size, dtype=dtype), jnp.zeros((), dtype)
+    start = Simplex(blanks(size), axes, blanks(2 * _PARTS * size), zero, NO, ZERO)
     return repeat(lambda s: ~s.settled & (s.rounds <= max_rounds), one_round, start)
 
 

@@ -62,7 +62,7 @@ def cone_geometry(table: Table, sketch: Sketch, lengths: Lengths) -> Geometry:
     rank = nonzero(sketch.rank).astype(sketch.w.dtype)
     sizes = jnp.where(_is_read(lengths), lengths.whitened / rank, 0)  # about 1, as u·w is
     counted = sizes > sketch.softness * (1 + 2 / jnp.sqrt(rank))  # noise may point any way
-    signed = table.split.any(counted & (lengths.along <= _MARGIN * sizes))
+    signed = table.split.any(_too_low(lengths.along, sizes, counted))
 
     def refit(along: Array) -> Array:
         return _along_positive_w(table, sketch, along, sizes, counted)
@@ -94,6 +94,10 @@ def _is_read(lengths: Lengths) -> Array:
     return finite(lengths.sizes) >= faintest(lengths.sizes.dtype)
 
 
+def _too_low(along: Array, sizes: Array, counted: Array) -> Array:
+    return counted & (along <= _MARGIN * sizes)
+
+
 def _whitener(table: Table, sketch: Sketch) -> Array:
     axes = jnp.eye(table.values.shape[1], sketch.size, dtype=sketch.w.dtype)
     return axes * sketch.whitening[None, :]
@@ -110,8 +114,7 @@ def _along_positive_w(
     """
     spread = uniform(golden_steps(jnp.uint32(0), len(along)), along.dtype)
 
-    def too_low(along: Array) -> Array:
-        return counted & (along <= _MARGIN * sizes)
+    too_low = partial(_too_low, sizes=sizes, counted=counted)
 
     def refit(state: tuple[Array, ...]) -> tuple[Array, ...]:
         along, pool, _, number = state

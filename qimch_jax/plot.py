@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from jax import Array
 
 from qimch_jax.inputs.checks import check_layout
-from qimch_jax.inputs.contents import Contents, densify, is_sparse
-from qimch_jax.inputs.unpack import in_order_of, unpack
+from qimch_jax.inputs.contents import Contents, is_sparse
+from qimch_jax.inputs.convert import unpack_basis
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.matrix.reader import Reader
 from qimch_jax.runtime.extras import require
 
@@ -151,7 +151,8 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
         labels: a name for each of the k components. By default they are numbered.
         ax: the matplotlib axes to draw on. By default a new figure is made.
     """
-    basis, rows = _values("basis", in_order_of(X, "basis", basis)), _spaced_rows(unpack("X", X))
+    X = unpack("X", X)
+    basis, rows = _values("basis", unpack_basis("basis", basis, X.column_labels())), _spaced_rows(X)
     if basis.ndim != 2 or rows.shape[1] != basis.shape[1]:
         raise ValueError(f"basis must have shape (k, {rows.shape[1]}), got {basis.shape}.")
     shown = np.isfinite(basis).all(axis=0)
@@ -192,12 +193,13 @@ def cone(X: Any, basis: Any, *, labels: Sequence[str] | None = None, ax: Any = N
 
 def _values(name: str, data: Any) -> np.ndarray:
     """`data` as floats, with NaN in its gaps."""
-    contents = unpack(name, data).loaded()
-    values = np.asarray(densify(contents.data))
-    if values.ndim < 2 or not values.size:
-        return values
-    flat = values.reshape(-1, values.shape[-1])
-    return contents.with_nan(flat, np.arange(len(flat))).reshape(values.shape)
+    contents = unpack_basis(name, data).loaded()
+    return _with_nan(contents, contents.values)
+
+
+def _with_nan(contents: Contents, values: Any) -> np.ndarray:
+    masked = contents.masked(values)
+    return np.where(masked.mask, np.nan, masked.data) if masked.mask.any() else masked.data
 
 
 def _positions(wavelengths: Any) -> np.ndarray:
@@ -212,7 +214,7 @@ def _positions(wavelengths: Any) -> np.ndarray:
 
 
 def _spaced_rows(contents: Contents) -> Any:
-    X = contents.data
+    X = contents.values
     check_layout("X", tuple(X.shape), X.dtype)
     count = math.prod(X.shape[:-1])
     numbers = np.arange(0, count, math.ceil(count / _MAX_POINTS))
@@ -220,8 +222,8 @@ def _spaced_rows(contents: Contents) -> Any:
         return X.tocoo().reshape(count, -1).tocsr()[numbers]
     if is_sparse(X):
         return np.asarray(X.reshape(count, -1)[numbers].todense())
-    reader = Reader("X", np.asarray(X) if isinstance(X, Array) else X)
-    return contents.with_nan(reader.take(numbers, X.dtype), numbers)
+    reader = X if isinstance(X, Reader) else Reader("X", np.asarray(X))
+    return _with_nan(contents, reader.take(numbers))
 
 
 def _fill_from_span(rows: np.ndarray, rays: np.ndarray) -> np.ndarray:

@@ -22,13 +22,14 @@ from qimch_jax.hull.solution import Status
 from qimch_jax.hull.task import MAX_ANCHORS, make_task
 from qimch_jax.inputs.checks import check_count
 from qimch_jax.inputs.contents import Contents
+from qimch_jax.inputs.conventions import Encoding
 from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.inputs.labels import Labels
-from qimch_jax.inputs.masks import check_markers
+from qimch_jax.inputs.masks import as_read
 from qimch_jax.inputs.unpack import check_known, unpack
 from qimch_jax.linalg.products import norms
-from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sparse import merge_entries
 from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.extras import require
@@ -137,18 +138,18 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         after = as_options(self.average, self.pure, self.loss)
         contents = self._validate(X, reset=True)
-        (rows, columns), dtype = contents.data.shape, contents.data.dtype
+        (rows, columns), dtype = contents.values.shape, contents.values.dtype
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         options: dict[str, Any] = {"method": self.method, "sum_to_one": self.sum_to_one}
         options |= {"where": where, "missing": self.missing, "robust": self.robust}
         with jax.enable_x64(dtype == np.float64):
             key = jax.random.key(seed)
-            known = as_known(self.known, MAX_ANCHORS, contents)
-            held, passes = 0 if known is None else len(known), 0
+            known = as_known(self.known, MAX_ANCHORS, self.missing)
+            held, passes = 0 if known is None else known.values.shape[0], 0
 
-            def factor(k: int, known: jax.Array | None) -> Factorization:
+            def factor(k: int, known: Contents | None) -> Factorization:
                 nonlocal passes
-                supplied = 0 if known is None else len(known)
+                supplied = 0 if known is None else held
                 task = make_task(key, contents, None, k, supplied=supplied, **options)
                 result, made = factor_task(task, k, known, after)
                 passes = int(made)
@@ -165,7 +166,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
                         result = _fewest_with(known, result, factor)
             else:
                 result = factor(_check_components(self.n_components, held, rows), known)
-            size = _observed_norm(contents, where, self.missing)
+            size = _observed_norm(contents, where)
         self.components_ = np.array(result.basis, dtype)
         self.anchors_ = np.array(result.anchors)
         self.outliers_ = np.array(result.outliers)
@@ -190,7 +191,7 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         check_is_fitted(self)
         contents = self._validate(X, reset=False)
-        found = np.zeros((contents.data.shape[0], self.n_components_), contents.data.dtype)
+        found = np.zeros((contents.values.shape[0], self.n_components_), contents.values.dtype)
         used, gaps = self._used(), {"where": where, "missing": self.missing}
         with jax.enable_x64(found.dtype == np.float64):
             if used.any():
@@ -214,8 +215,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         check_is_fitted(self)
         contents, used = self._validate(X, reset=False), self._used()
-        with jax.enable_x64(contents.data.dtype == np.float64):
-            matrix = matrix_of(as_source("X", contents, where, self.missing))
+        with jax.enable_x64(contents.values.dtype == np.float64):
+            matrix = matrix_of(as_source("X", contents, where))
             matrix, basis = with_basis(matrix, self.components_[used if used.any() else [0]])
             mixing = Mixing(basis, None, bool(self.sum_to_one), self.loss == "kl")
             errors = find_weights(matrix, mixing, residual=True).distances
@@ -252,19 +253,19 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _validate(self, X: Any, reset: bool) -> Contents:
         """X as a matrix of floats, with the gaps that it declares."""
-        contents = _unpack(X)
+        contents = _unpack(X, self.missing)
         options = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": False}
-        data = check_array(_merge_repeats(contents.data), estimator=self, input_name="X", **options)
+        data = _merge_repeats(contents.values)
+        data = check_array(data, estimator=self, input_name="X", **options)
         validate_data(
             self, X if hasattr(X, "columns") else data, reset=reset, skip_check_array=True
         )
-        markers = contents.markers
-        if contents.data.dtype == np.float16:  # which has rounded any marker that it holds
-            with np.errstate(over="ignore"):
-                markers = tuple(float(np.float16(v)) for v in markers + check_markers(self.missing))
-        contents = contents._replace(data=data, markers=markers)
+        markers = contents.gaps.markers
+        if contents.values.dtype == np.float16:  # which has rounded any marker that it holds
+            markers = tuple(as_read(markers, np.float16))
+        contents = contents._replace(values=data, gaps=Encoding(markers))
         if reset:  # scikit-learn checks only the labels of frames, and only if they are text
-            self._labels = tuple(contents.axes.column_labels or ())
+            self._labels = tuple(contents.column_labels() or ())
         return contents.in_order_of("X", Labels(*self._labels) if self._labels else None)
 
 
@@ -283,7 +284,7 @@ def _no_fill_warning() -> AbstractContextManager[None]:
 
 
 def _fewest_with(
-    known: jax.Array, free: Factorization, factor: Callable[..., Factorization]
+    known: Contents, free: Factorization, factor: Callable[..., Factorization]
 ) -> Factorization:
     """The fewest components, `known` included, that fit X about as well as the `free` ones do.
 
@@ -296,7 +297,7 @@ def _fewest_with(
 
     sizes = np.asarray(free.weights, np.float64)[sound] @ np.asarray(norms(free.basis))
     goal = _SLACK * misfit(free) + 1e-4 * np.linalg.norm(sizes)
-    k, j = len(free.basis), len(known)
+    k, j = len(free.basis), known.values.shape[0]
     for count in range(max(k, j), k + j):
         result = factor(count, known)
         if misfit(result) <= goal:
@@ -304,25 +305,25 @@ def _fewest_with(
     return factor(k + j, known)
 
 
-def _unpack(X: Any) -> Contents:
+def _unpack(X: Any, missing: Any) -> Contents:
     try:
-        return unpack("X", X).loaded()
+        return unpack("X", X, missing).loaded()
     except TypeError as error:
         if not isinstance(X, np.ndarray | list) and not hasattr(X, "iloc"):
             raise
         check_known("X", X)
         try:  # scikit-learn also reads numbers from their text
-            return Contents(check_array(X, dtype=_FLOATS, ensure_all_finite=False))
+            return unpack("X", check_array(X, dtype=_FLOATS, ensure_all_finite=False), missing)
         except ValueError:
             raise error from None
 
 
-def _observed_norm(contents: Contents, where: Any, missing: Any) -> float:
-    X = contents.data
-    if where is None and missing is None and contents.mask is None and not contents.markers:
+def _observed_norm(contents: Contents, where: Any) -> float:
+    X = contents.values
+    if where is None and contents.bands is None and not contents.gaps.markers:
         values = X if isinstance(X, np.ndarray) else X.data
     else:
-        matrix = matrix_of(as_source("X", contents, where, missing))
+        matrix = matrix_of(as_source("X", contents, where))
         values = np.asarray(execute(_row_norms, matrix, per_row=True))
     return float(scipy.linalg.norm(np.ravel(values, "K")))  # which neither overflows nor underflows
 
@@ -337,4 +338,4 @@ def _merge_repeats(X: Any) -> Any:
         return X
     coo = X.tocoo()
     dtype = X.dtype if X.dtype in _FLOATS else np.dtype(np.float64)
-    return merge_entries(coo.data, coo.row, coo.col, X.shape, dtype)
+    return merge_entries((coo.data, coo.row, coo.col), X.shape, dtype)

@@ -25,7 +25,7 @@ X = np.ones((600, 4), np.float32)
         ({"Y": X[:, :3]}, ValueError, "same number of columns, got 4 and 3"),
         ({"X": X[:0]}, ValueError, r"X is empty, with shape \(0, 4\)"),
         ({"X": X[0]}, ValueError, "at least two dimensions"),
-        ({"Y": X * 1j}, TypeError, "Y must be real"),
+        ({"Y": X * 1j}, TypeError, "Y must hold real numbers.*magnitudes"),
         ({"X": [["a", "b"]]}, TypeError, "X must hold real numbers"),
         ({"X": [[1, 2], [3]]}, ValueError, "X must be a rectangular"),
         ({"X": None}, TypeError, "X must"),

@@ -1,7 +1,5 @@
 """Files that are stored in chunks, of which each should be read as few times as possible."""
 
-import itertools
-
 import dask.array
 import h5py
 import jax
@@ -14,7 +12,7 @@ import zarr
 import qimch_jax as qimch
 from benchmarks.problems import K, M, found, noisy, plant
 from qimch_jax.inputs.unpack import unpack
-from qimch_jax.matrix import chunked
+from qimch_jax.matrix import reader as readers
 
 KEY = jax.random.key(0)
 SHAPE = 21, 143, M  # as many rows as the other tests of files have
@@ -28,11 +26,15 @@ class Counted:
 
     def __init__(self, array, chunks):
         self.array, self.chunks, self.shape, self.dtype = array, chunks, array.shape, array.dtype
-        self.reads, self.most = np.zeros(-(-np.array(array.shape) // chunks), int), 0
+        self.sizes, self.reads, self.most = (
+            chunks,
+            np.zeros(-(-np.array(array.shape) // chunks), int),
+            0,
+        )
 
     def __getitem__(self, key):
         key = (*key, *[slice(None)] * (len(self.shape) - len(key)))
-        axes = zip(self.shape, key, self.chunks, strict=True)
+        axes = zip(self.shape, key, self.sizes, strict=True)
         self.reads[np.ix_(*(np.unique(np.arange(n)[part] // size) for n, part, size in axes))] += 1
         self.most = max(self.most, self.array[key].size)
         return self.array[key]
@@ -50,6 +52,7 @@ def test_solve_reads_each_chunk_at_most_three_times(chunks, noise, dtype, reads)
     X, anchors = cube(noise)
     file = Counted((X if len(chunks) == 3 else X.reshape(-1, M)).astype(dtype), chunks)
     assert found(qimch.solve(KEY, file, None, K)) == set(anchors)
+    print(file.reads.max())
     assert file.reads.max() <= reads
 
 
@@ -66,6 +69,7 @@ def test_small_samples_share_one_read(options, noise, reads):
     X, anchors = cube(noise)
     file = Counted(X, (6, 40, 16))
     assert found(qimch.solve(KEY, file, None, K, **options)) == set(anchors)
+    print(file.reads.max())
     assert file.reads.max() <= reads
 
 
@@ -104,24 +108,19 @@ def test_any_chunks_give_the_right_rows_in_bounded_memory(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     shape = (*rng.integers(1, 12, rng.integers(1, 4)).tolist(), 5)
     X, most = rng.random(shape), 5 * int(rng.choice([1, 7, 40, 2000]))
-    monkeypatch.setattr(chunked, "_BAND_BYTES", 8 * most)
-    monkeypatch.setattr(chunked, "_KEPT_BYTES", 6000)
+    monkeypatch.setattr(readers, "_BAND_BYTES", 8 * most)
     file, flat = Counted(X, tuple(int(rng.integers(1, n + 3)) for n in shape)), X.reshape(-1, 5)
-    reader = chunked.open_reader("X", file)
+    if seed % 4 == 0:
+        file.chunks = None
+    reader = readers.Reader("X", file)
 
-    read, out = reader.in_order(), np.zeros((len(flat), 2))
-    for start, stop in itertools.pairwise(
-        [0, *np.sort(rng.integers(len(flat), size=5)), len(flat)]
-    ):
-        read(start, out[start:stop], np.array([3, 1]))
-    np.testing.assert_array_equal(out, flat[:, [3, 1]])
-    assert file.most <= most and (most < X.size or (file.reads == 1).all())
-
-    for size in (10, 0, 30, 10, 10):
-        rows, file.most = np.unique(rng.integers(len(flat), size=size)), 0
-        reader.expect(rng.integers(len(flat), size=size // 2))
-        np.testing.assert_array_equal(reader.take(rows, X.dtype), flat[rows])
-        assert file.most <= max(most, 10 * size)
+    np.testing.assert_array_equal(np.vstack(list(reader.bands(int(rng.integers(1, 30))))), flat)
+    assert file.most <= most and (most < X.size or not file.chunks or (file.reads == 1).all())
+    for size in (1, 10, 30):
+        rows, columns = rng.integers(len(flat), size=size), rng.integers(5, size=size)
+        np.testing.assert_array_equal(reader.take(np.unique(rows)), flat[np.unique(rows)])
+        np.testing.assert_array_equal(reader.entries(rows, columns), flat[rows, columns])
+        assert file.most <= most
 
 
 def test_each_library_tells_of_its_chunks(tmp_path):
@@ -144,10 +143,9 @@ def test_each_library_tells_of_its_chunks(tmp_path):
             netcdf["X"],
             lazy["X"],
         ):
-            reader = chunked.open_reader("X", unpack("X", held).data)
-            assert [a.tolist() for a in reader.edges] == [[0, 6, 12, 18, 21], [0, 40, 80, 120, 143]]
-            rows = np.arange(0, 3003, 7)
-            np.testing.assert_array_equal(reader.take(rows, X.dtype), X.reshape(-1, M)[rows])
+            reader, rows = unpack("X", held).values, np.arange(0, 3003, 7)
+            assert [len(band) for band in reader.bands(1)] == [858, 858, 858, 429]
+            np.testing.assert_array_equal(reader.take(rows), X.reshape(-1, M)[rows])
 
 
 def test_values_outside_float32_are_refused():

@@ -1,8 +1,5 @@
 """One file, one meaning: every reader of a file gives the values that its makers' readers do."""
 
-import pickle
-import warnings
-
 import dask
 import dask.array
 import h5netcdf
@@ -19,8 +16,6 @@ import xarray as xr
 import zarr
 
 import qimch_jax as qimch
-from qimch_jax.inputs.unpack import unpack
-from qimch_jax.matrix.lazy import Lazy
 from qimch_jax.sklearn import AnchorNMF
 
 NAMES, SHAPE = ("band", "y", "x"), (12, 5, 7)
@@ -255,9 +250,8 @@ def test_masks_of_delayed_chunks():
     chunks = [dask.array.from_delayed(dask.delayed(a), a.shape, a.dtype) for a in parts]
     assert_reads(dask.array.concatenate(chunks), np.moveaxis(np.ma.concatenate(parts), -1, 0))
 
-    hidden = dask.array.ones((5, 12)).map_blocks(lambda a: np.ma.array(a, mask=a), meta=np.ones(1))
-    with pytest.raises(OSError, match=r"masks; load it first, with X.compute\(\)"):
-        read(hidden)
+    hidden = dask.array.from_array(moved.data).map_blocks(np.ma.masked_equal, 77, meta=np.ones(1))
+    assert_reads(hidden, whole)
 
 
 HEADER = {"data ignore value": -9999, "reflectance scale factor": 1000}
@@ -297,17 +291,4 @@ def test_a_scale_for_each_column(tmp_path):
     assert_reads(held, values * scales[:, None, None])
     with pytest.raises(ValueError, match="one scale_factor"):
         read(held[:5])
-    with pytest.raises(ValueError, match="pass where="):
-        read(held, missing=7)
-
-
-def test_a_lazy_array_that_release_2_pickled():
-    values = np.moveaxis(stored(i2, 0, 999, -9999), 0, -1)
-    old = Lazy.__new__(Lazy)
-    vars(old).update(data=values, loader="{}.load()", markers=(-9999.0,), scale=1000.0, axis=2)
-    vars(old).update(shape=values.shape, dtype=np.dtype(f4))
-    with warnings.catch_warnings(action="error"):
-        pickled = pickle.dumps(old, protocol=2).replace(b"matrix.lazy", b"containers.lazy")
-        block = pickle.loads(pickled)[(slice(None),)]
-    new = unpack("X", xr.DataArray(values, attrs={"_FillValue": -9999, "scale_factor": 1e-3}))
-    np.testing.assert_array_equal(block, new.data)
+    assert_reads(held, np.ma.masked_equal(values, 7) * scales[:, None, None], missing=7)

@@ -17,11 +17,12 @@ from qimch_jax.linalg.observed import regress
 from qimch_jax.linalg.sketch import fit_sketch
 from qimch_jax.linalg.volume import successive_projection
 from qimch_jax.matrix.dense import Dense
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.runtime.loops import when
-from qimch_jax.sampling.inner_product import median_of_means
 from qimch_jax.sampling.prefix import draw_by_mass
+from qimch_jax.sampling.products import median_of_means
 from qimch_jax.sampling.uniform import spread_rows
 
 
@@ -51,14 +52,14 @@ def test_a_branch_runs_under_vmap_only_if_some_member_needs_it():
 def test_spread_rows_are_even_over_the_visible_ones(share):
     mask = np.random.default_rng(0).random(10_000) < share
     visible, ones = np.flatnonzero(mask), jnp.ones((10_000, 1))
-    rows = np.asarray(spread_rows(Dense(ones, jnp.asarray(mask)), words(0, 100)))
+    rows = np.asarray(spread_rows(Matrix(Dense(ones)).masked(jnp.asarray(mask)), words(0, 100)))
     if len(visible) < 100:
         assert rows.tolist() == [*visible, *[-1] * (100 - len(visible))]
     else:
         places = np.searchsorted(visible, rows) / len(visible)
         assert mask[rows].all() and np.all(np.abs(places - (np.arange(100) + 0.5) / 100) < 0.006)
     if share == 1:
-        np.testing.assert_array_equal(rows, spread_rows(Dense(ones), words(0, 100)))
+        np.testing.assert_array_equal(rows, spread_rows(Matrix(Dense(ones)), words(0, 100)))
 
 
 @pytest.mark.parametrize("items", [1000, 100_000])

@@ -219,7 +219,11 @@ def test_wrong_arguments_are_named():
         (ValueError, "X and start", lambda: qimch.solve(KEY, X, None, K, start=X[:K, :3])),
         (TypeError, "solution.take", lambda: qimch.factorize(KEY, X, 3, start=solution)),
         (TypeError, "solution.take", lambda: qimch.refine(X, solution)),
-        (ValueError, "holds missing", lambda: qimch.refine(X, X[:3] * 0 - 9, missing=-9)),
+        (
+            ValueError,
+            "holds NaN, inf or a missing value",
+            lambda: qimch.refine(X, X[:3] * 0 - 9, missing=-9),
+        ),
         (ValueError, "has 11 rows", lambda: solution.take(X[:11])),
         (ValueError, "jax.vmap", lambda: batch.take(X)),
     ):

@@ -7,7 +7,7 @@ import pytest
 import qimch_jax as qimch
 from benchmarks.problems import covered, found, plant, residual, scaled
 from qimch_jax import Status
-from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.matrix import Matrix
 
 ROWS, COLUMNS, K = 4203, 8003, 12
 
@@ -29,7 +29,7 @@ BASES = {
 @pytest.fixture
 def reads(monkeypatch):
     """The widths of the products with all columns, and the columns of the other products."""
-    widths, columns, project = [], [], Dense.project
+    widths, columns, project = [], [], Matrix.project
 
     def spy(matrix, directions, runs=None):
         if runs is None:
@@ -38,7 +38,7 @@ def reads(monkeypatch):
             columns.extend(np.asarray(runs.columns)[: int(runs.used) * runs.width])
         return project(matrix, directions, runs)
 
-    monkeypatch.setattr(Dense, "project", spy)
+    monkeypatch.setattr(Matrix, "project", spy)
     return widths, columns
 
 

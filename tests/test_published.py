@@ -12,7 +12,7 @@ from benchmarks.problems import found, residual, scaled
 from qimch_jax import Status
 from qimch_jax.datasets import recovery_rate
 from qimch_jax.hull.published.common import draw_projections
-from qimch_jax.hull.published.paper import project, sample_projected
+from qimch_jax.hull.published.paper import project
 
 KEY = jax.random.key(0)
 
@@ -75,7 +75,7 @@ def test_the_divide_step_samples_the_exact_projection():
     @jax.jit
     def run(index):
         h = project(KEY, index, vectors, 3, qimch.Paper(num_samples=50_000, num_entries=400_000))
-        return sample_projected(KEY, h, 20_000, 64), h.squared_norms
+        return qimch.sampling.sample_product(KEY, h.factor, h.q.T, 20_000), h.squared_norms
 
     draws, norms = run(qimch.build_index(H))
     exact = H[:, :4].T ** 2

@@ -11,6 +11,7 @@ from benchmarks.problems import M, N, noisy
 from qimch_jax.clean.screen import screen
 from qimch_jax.datasets import spectral_angle
 from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.padded import pad
 
 K, RARE = 5, 30
@@ -18,7 +19,7 @@ K, RARE = 5, 30
 
 def set_aside(seed, X, k=K):
     """The rows that the screen drops or mends."""
-    matrix = pad(Dense(jax.numpy.asarray(X, np.float32)))
+    matrix = pad(Matrix(Dense(jax.numpy.asarray(X, np.float32))))
     faults = screen(jax.random.key(seed), matrix, k, k, 8, False)[1]
     return set(np.flatnonzero(faults.dropped | faults.mended).tolist())
 

@@ -15,14 +15,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
 import qimch_jax as qimch
-from qimch_jax.matrix import subset as subsets
 from qimch_jax.matrix.base import Runs
-from qimch_jax.matrix.changes import Imputation
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.mending import ColumnRule, Mending, RowRule
-from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.mending import ColumnRule, RowRule
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed, view_of
 from qimch_jax.runtime import backend
 from qimch_jax.sampling.index import as_source
 
@@ -42,7 +38,6 @@ def several_blocks():
     jax.clear_caches()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(backend, "_CPU", small)
-        patch.setattr(subsets, "_GATHERED_ENTRIES", 0)
         yield
     jax.clear_caches()
 
@@ -77,27 +72,27 @@ def masked(storage, mask):
 def filled(storage):
     matrix, _, seen = masked(storage, ENTRIES & ROWS[:, None])
     values = np.where(seen, X, FACTORS[0] @ FACTORS[1]) * ROWS[:, None]
-    return matrix.with_(imputation=Imputation(FACTORS[0], Whole(FACTORS[1]))), values, seen
+    return matrix.viewed(coefficients=FACTORS[0], basis=FACTORS[1]), values, seen
 
 
 def mended(storage):
     matrix, values, seen = masked(storage, ROWS)
     rows = RowRule(FACTORS[0], np.ones(N, "f4"), np.zeros(N, "f4"))
     rule = ColumnRule(FACTORS[1], np.ones(M, "f4"), np.ones(M, "f4"), np.full(2, np.nan, "f4"))
-    view = view_of(matrix).with_(mending=Mending(rows, Whole(rule), Whole(np.False_)))
+    view = matrix.viewed(row_rule=rows, column_rule=rule)
     return view, np.where(values == 50, FACTORS[0] @ FACTORS[1], values), seen
 
 
 def lifted(matrix, values, seen):
     images = np.c_[values * SCALE - OFFSET, np.full(N, 3)] * seen.any(axis=1, keepdims=True)
     transform = Transform(SCALE, OFFSET, np.float32(3))
-    return transformed(matrix, transform), images, np.pad(seen, ((0, 0), (0, 1)))
+    return matrix.transformed(transform), images, np.pad(seen, ((0, 0), (0, 1)))
 
 
 def some_rows(storage):
     matrix, values, _ = masked(storage, ROWS)
     order = np.random.default_rng(1).permutation(N).astype("i4")
-    return subsets.subset(matrix, jnp.asarray(order)), values[order], np.ones((N, M), bool)
+    return matrix.subset(jnp.asarray(order)), values[order], np.ones((N, M), bool)
 
 
 VIEWS = {

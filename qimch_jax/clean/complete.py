@@ -19,12 +19,11 @@ from qimch_jax.linalg.products import (
     nonzero,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE
-from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.changes import Imputation
+from qimch_jax.matrix.base import hide_columns
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.split import Split, Whole
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.table import top_rows
-from qimch_jax.matrix.view import view_of
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import NO, YES, ZERO, blanks, constant, detached, repeat, unless
@@ -82,8 +81,8 @@ def complete(key: Array, matrix: Matrix, k: int, slots: int) -> tuple[Matrix, Ev
     """`matrix` filled in, with a mask on the rows whose entries are too few to tell the rest."""
     per_row = _Completion(True, True, False, False)  # type: ignore[arg-type]
     found = drive(_complete, key, matrix, np.int32(k), per_row=per_row, slots=slots)
-    imputation = Imputation(found.coefficients, Whole(found.basis))
-    return view_of(matrix).with_mask(found.determined).with_(imputation=imputation), found.evidence
+    filled = matrix.viewed(coefficients=found.coefficients, basis=found.basis)
+    return filled.masked(found.determined), found.evidence
 
 
 def _complete(key: Array, matrix: Matrix, k: Array, slots: int) -> _Completion:

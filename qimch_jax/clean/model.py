@@ -115,10 +115,11 @@ def fit_model(
     """
     sample = _prepare(rows, seen, fill)
     height, width = sample.height, sample.width
+    sizes = typical_size(sample.values.T, (sample.seen & (sample.values != 0)).T)
     start = _Fit(
         values=jnp.zeros_like(rows),
         rows=jnp.any(sample.valued, axis=1).astype(rows.dtype),
-        columns=typical_size(sample.values.T, (sample.seen & (sample.values != 0)).T),
+        columns=jnp.maximum(sizes, _LEAST_NOISE * jnp.sign(sizes)),
         left=random_mixtures(words[: len(rows)], size, rows.dtype),
         right=jnp.zeros((size, rows.shape[1]), rows.dtype),
         strengths=jnp.zeros(size, rows.dtype),

@@ -8,7 +8,8 @@ from jax.tree_util import Partial
 
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import norms
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
+from qimch_jax.matrix.matrix import Matrix
 
 
 class ObservedFit(NamedTuple):

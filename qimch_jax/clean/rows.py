@@ -19,6 +19,8 @@ from qimch_jax.linalg.products import (
     normalize,
     squares,
 )
+from qimch_jax.matrix.base import height
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.mending import RowRule, is_faulty, is_fill
 from qimch_jax.matrix.sparse import Sparse
 from qimch_jax.runtime.backend import tuning
@@ -90,7 +92,7 @@ class _Stored(NamedTuple):
 
     def total(self, values: Array) -> Array:
         values, rows = values.astype(self.values.dtype), self.matrix.rows
-        return jax.ops.segment_sum(values, rows, self.matrix.local_rows, indices_are_sorted=True)
+        return jax.ops.segment_sum(values, rows, height(self.matrix), indices_are_sorted=True)
 
     def totals(self, *arrays: Array) -> tuple[Array, ...]:
         return tuple(map(self.total, arrays))
@@ -134,11 +136,9 @@ def fit_block(model: Model, block: Array, seen: Array) -> tuple[RowFits, None]:
 
 
 @jax.jit
-def fit_sparse(model: Model, matrix: Sparse) -> RowFits:
+def fit_sparse(model: Model, matrix: Matrix) -> RowFits:
     """In time O(nnz). An entry that is not stored is a sound zero."""
-    seen = matrix.values != 0
-    seen = seen if matrix.mask is None else seen & matrix.mask[matrix.rows]
-    rows = _Stored(jnp.where(seen, matrix.values, 0), seen, matrix)
+    rows = _Stored(matrix.storage.values, matrix.storage.values != 0, matrix.storage)
     fits = _fit(model, rows)
     entries = jnp.full_like(fits.entries, count(model.noise > 0))
     entries = entries if matrix.mask is None else jnp.where(matrix.mask, entries, 0)

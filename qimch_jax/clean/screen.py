@@ -20,13 +20,11 @@ from qimch_jax.clean.rows import RowFits, fit_block, fit_sparse
 from qimch_jax.clean.suspicion import Suspicion, suspect
 from qimch_jax.clean.verdict import Verdict, decide, has_rank
 from qimch_jax.linalg.sketch import OVERSAMPLING
-from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.mending import Mending, is_faulty, is_fill, mend
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.mending import is_faulty, is_fill, mend
 from qimch_jax.matrix.sparse import Sparse
-from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import mask_columns, view_of
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import constant, detached, is_traced, unless, when
@@ -69,13 +67,12 @@ def screen(
 
 
 def _without_faults(matrix: Matrix, verdict: Verdict) -> Matrix:
-    matrix = matrix.with_mask(verdict.kept)
+    matrix = matrix.masked(verdict.kept)
     if not is_traced(verdict.idle) and verdict.idle:
         return matrix
-    if isinstance(matrix, Sparse):
-        return _mend_sparse(matrix, verdict)
-    mending = Mending(verdict.rows, Whole(verdict.columns), Whole(verdict.idle))
-    return view_of(matrix).with_(mending=mending)
+    if matrix.is_sparse:
+        return dataclasses.replace(matrix, storage=_mend_sparse(matrix.storage, verdict))
+    return matrix.viewed(row_rule=verdict.rows, column_rule=verdict.columns)
 
 
 def _dense_if_smaller(matrix: Matrix) -> Matrix:
@@ -83,16 +80,14 @@ def _dense_if_smaller(matrix: Matrix) -> Matrix:
 
     In so full a matrix a zero may be a dead sensor element, which only dense storage can mend.
     """
-    if not isinstance(matrix, Sparse) or _STORED_SIZE * len(matrix.values) < np.prod(matrix.shape):
+    if not matrix.is_sparse or _STORED_SIZE * len(matrix.storage.values) < np.prod(matrix.shape):
         return matrix
-    return mask_columns(Dense(_densify(matrix), matrix.mask), matrix.column_mask)
+    return dataclasses.replace(matrix, storage=_densify(matrix))
 
 
 @jax.jit
-def _densify(matrix: Sparse) -> Array:
-    zeros = jnp.zeros(matrix.shape, matrix.dtype)
-    values = zeros.at[matrix.rows, matrix.columns].add(matrix.values, mode="drop")
-    return values.reshape(matrix.layout)
+def _densify(matrix: Matrix) -> Dense:
+    return Dense(matrix.take_all().reshape(matrix.layout))
 
 
 def _screen(
@@ -153,7 +148,7 @@ def _accuse(
 
 
 def _fit_all(matrix: Matrix, model: Model) -> RowFits:
-    if isinstance(matrix, Sparse):
+    if matrix.is_sparse:
         return fit_sparse(model, matrix)
     return matrix.sweep(Partial(fit_block, model))[0]
 

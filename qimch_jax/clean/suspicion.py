@@ -15,7 +15,7 @@ from qimch_jax.linalg.products import (
     median,
     nonzero,
 )
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.runtime.staging import stage
 

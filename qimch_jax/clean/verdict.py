@@ -23,7 +23,7 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.mending import ColumnRule, RowRule
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.staging import stage
 

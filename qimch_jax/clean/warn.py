@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qimch_jax.clean.screen import Faults
-from qimch_jax.inputs.masks import check_markers
+from qimch_jax.inputs.checks import check_markers, show_markers
 from qimch_jax.runtime.loops import is_traced
 
 
@@ -18,18 +18,10 @@ def warn_of_fill(faults: Faults, missing: Any, stacklevel: int) -> None:
     """Name the value, with a remedy that adds to the caller's `missing`."""
     if is_traced(faults.marker, missing) or np.isnan(marker := np.asarray(faults.marker)):
         return
-    texts = [_text(value) for value in (*check_markers(missing), marker)]
-    remedy = texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
     warnings.warn(
-        f"X holds the value {texts[-1]} in a way that looks like fill for no data. It was kept out "
-        f"of the anchors, but counts in weights and residuals. If it is fill, pass "
-        f"missing={remedy}; if it is data, pass robust=False.",
+        f"X holds the value {marker[()]!s} in a way that looks like fill for no data. It was kept "
+        "out of the anchors, but counts in weights and residuals. If it is fill, pass "
+        f"{show_markers((*check_markers(missing), marker))}; if it is data, pass robust=False.",
         FillWarning,
         stacklevel=stacklevel + 1,
     )
-
-
-def _text(value: Any) -> str:
-    """The shortest that reads back as `value` in its own type."""
-    text = str(np.asarray(value)[()]).removesuffix(".0")
-    return text.replace("nan", "np.nan").replace("inf", "np.inf")

@@ -33,10 +33,10 @@ from qimch_jax.linalg.sketch import (
     sharp_sample_size,
 )
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.matrix.base import Matrix, hide, hide_columns
+from qimch_jax.matrix.base import hide, hide_columns
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.buckets import bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import NO, ZERO, blanks, choose, constant, detached, fetched, when
@@ -77,7 +77,7 @@ def find_basis(
     Angles are measured under `transform`, the one under which the search made its `table`. Noise
     within the `tolerance` counts as none. An exact fit gets an overview only if it `insists`.
     """
-    moved, rounds = transformed(matrix, transform), choose(exchanges, ZERO + ROUNDS, ZERO)
+    moved, rounds = matrix.transformed(transform), choose(exchanges, ZERO + ROUNDS, ZERO)
     inexact = is_inexact(status)
 
     def if_noisy(unchanged: tuple[_Improved, Overview]) -> tuple[_Improved, Overview]:

@@ -29,11 +29,11 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import reject, span_of_rays
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import mask_columns
 from qimch_jax.runtime.buckets import bucket_shape
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.lockstep import agree
@@ -86,7 +86,7 @@ def _before_library(known: Array, Y: Matrix) -> Matrix:
         raise_nonfinite("Y", Y, "drop those rows, or mask those columns")
     mask = None if Y.mask is None else jnp.concatenate([jnp.ones(len(known), bool), Y.mask])
     rows = jnp.concatenate([known.astype(Y.dtype), execute(_take_all, Y)])
-    return mask_columns(Dense(rows, mask), Y.column_mask)
+    return Matrix(Dense(rows)).masked(mask, Y.column_mask)
 
 
 def _take_all(matrix: Matrix) -> Array:

@@ -27,8 +27,9 @@ from qimch_jax.linalg.products import (
 )
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import frame_of, reject
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.carries import scan

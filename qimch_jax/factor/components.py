@@ -26,12 +26,10 @@ from qimch_jax.hull.observed import is_inexact
 from qimch_jax.hull.solution import Solution, take_rows
 from qimch_jax.hull.task import Task, crop_solution, restate, run_task
 from qimch_jax.linalg.products import arange
-from qimch_jax.matrix.base import Matrix
 from qimch_jax.matrix.execute import drive, execute
-from qimch_jax.matrix.padded import Padded
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed, view_of
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import YES, detached, fetched, when
 from qimch_jax.runtime.staging import stage
@@ -71,7 +69,7 @@ def find_components(
         run_task(task) if known is None else search_beside(task, known, k)
     )
     # Empty slots let a small problem share compiled stages with other k. Elsewhere they only cost.
-    if task.slots > k and (task.convex or not isinstance(view_of(task.observed).source, Padded)):
+    if task.slots > k and (task.convex or task.origins is None):
         solution = crop_solution(solution, k)
 
     X, Y = matrix_of(task.X), None if task.Y is None else matrix_of(task.Y)
@@ -157,8 +155,8 @@ def _complete(
 ) -> tuple[Array, Background | None, Array]:
     """The anchors in the slots after the `known` rows', and k less the known rows that X lacks."""
     X, Y, known, transform = detached((X, Y, known, transform))
-    moved = transformed(X, transform)
-    rows = (moved if Y is None else transformed(Y, transform)).take(anchors)
+    moved = X.transformed(transform)
+    rows = (moved if Y is None else Y.transformed(transform)).take(anchors)
     problem, frame, sample = pose_beside(key, moved, rows, known, k, transform)
     kept = agree(make_room(problem, anchors))
     if Y is not None:

@@ -14,8 +14,7 @@ from jax import Array, lax
 
 from qimch_jax.linalg.products import arange, dot, finite, inner, nonzero, normalize, peak
 from qimch_jax.linalg.subspace import frame_of, solve_gram
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.sparse import Sparse
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.loops import map_chunks
 
@@ -142,6 +141,6 @@ def _in_blocks(matrix: Matrix, function: Callable[..., Array], *per_row: Array) 
     def apply(numbers: Array, *parts: Array) -> Any:
         return function(*matrix.observe_block(numbers[0], len(numbers)), *parts)
 
-    if not isinstance(matrix, Sparse):  # whose blocks are far larger than it is
+    if not matrix.is_sparse:  # whose blocks are far larger than it is
         size = max(size, -(-rows // _MOST_BLOCKS))
     return map_chunks(apply, size, arange(rows), *per_row)

@@ -16,7 +16,7 @@ from qimch_jax.factor.shift import Clusters, Points, leading, mean_shift, points
 from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import arange, argmax, dot, inner, median, nonzero, squares
 from qimch_jax.matrix.base import hide
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.runtime.buckets import bucket
 from qimch_jax.runtime.carries import scan, while_loop

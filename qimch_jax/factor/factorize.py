@@ -18,6 +18,7 @@ from qimch_jax.hull.methods import Method
 from qimch_jax.hull.order import as_start, follow_start
 from qimch_jax.hull.solution import Solution, Status, show_status
 from qimch_jax.hull.task import Task, make_task
+from qimch_jax.inputs.contents import Contents
 from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.linalg.products import arange
 from qimch_jax.runtime.entry import entry_point
@@ -127,21 +128,23 @@ def factorize(
     Returns:
         A `Factorization` with the basis, the weights, the anchors and measures of the fit.
     """
-    known = as_known(known, k, X)
-    supplied = 0 if known is None else len(known)
+    known = as_known(known, k, missing)
+    supplied = 0 if known is None else known.values.shape[0]
     options = as_options(average, pure, loss, rows_only=Y is not None)
     search = method, where, missing, sum_to_one, progress, robust
     task = make_task(key, X, Y, k, *search, supplied=supplied, unchanged=True)
-    return factor_task(task, int(k), known, options, as_start(start, int(k), X, task))[0]
+    return factor_task(task, int(k), known, options, as_start(start, int(k), task))[0]
 
 
 def factor_task(
-    task: Task, k: int, known: Array | None, options: Options, start: Array | None = None
+    task: Task, k: int, known: Contents | None, options: Options, start: Array | None = None
 ) -> tuple[Factorization, Array]:
     """`factorize`, for checked arguments; and the passes that its search made."""
     matrix, missing, origins = task.observed, task.missing, task.origins
     searched, width = matrix_of(task.X), task.layout[-1]
-    held = None if known is None else in_columns_of(searched, known, width, missing, origins)
+    given = held = None
+    if known is not None:
+        given, held = in_columns_of(searched, known, task.labels, width, origins)
 
     solution, basis, pure, passes = find_components(task, k, held, options)
     basis = basis.astype(matrix.dtype)
@@ -160,7 +163,7 @@ def factor_task(
     if held is None:
         return result, passes
     status = flag_nonfinite(result.status, held)
-    return dataclasses.replace(result, basis=put_first(known, result.basis), status=status), passes
+    return dataclasses.replace(result, basis=put_first(given, result.basis), status=status), passes
 
 
 @stage("layout", "k", "own")

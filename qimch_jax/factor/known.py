@@ -1,5 +1,6 @@
 """The `known=` argument: components that the caller supplies, and that stay as they are."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +9,9 @@ from jax import Array
 
 from qimch_jax.hull.solution import Status
 from qimch_jax.inputs.checks import check_count, check_widths
-from qimch_jax.inputs.convert import as_small_array
-from qimch_jax.inputs.masks import marked_rows
-from qimch_jax.inputs.unpack import in_order_of, unpack
+from qimch_jax.inputs.contents import Contents
+from qimch_jax.inputs.convert import as_small_array, unpack_basis
+from qimch_jax.inputs.labels import Labels
 from qimch_jax.linalg.products import (
     arange,
     argmax,
@@ -18,50 +19,48 @@ from qimch_jax.linalg.products import (
     inner,
     normalize,
 )
-from qimch_jax.matrix.base import Matrix, hide_columns
+from qimch_jax.matrix.base import hide_columns
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.staging import stage
 
 
-def as_known(known: Any, k: int, X: Any) -> Array | None:
-    """`known` as (j, m) in the order of X's columns, with NaN in its gaps; None if it is empty."""
+def as_known(known: Any, k: int, missing: Any) -> Contents | None:
+    """`known` as (j, m), in memory; None if it is empty."""
     if known is None:
         return None
-    contents = unpack("known", in_order_of(X, "known", known))
-    shape = tuple(contents.data.shape)
+    contents = unpack_basis("known", known, missing=missing).loaded()
+    shape = tuple(contents.values.shape)
     if shape[:1] == (0,):
         return None
     if len(shape) not in (1, 2):
         raise ValueError(f"known must have shape (j, m), or (m,) for one component, got {shape}.")
-    rows = as_small_array("known", contents.as_row() if len(shape) == 1 else contents)[0]
-    if len(rows) > check_count("k", k):
+    if (rows := math.prod(shape[:-1])) > check_count("k", k):
         raise ValueError(
-            f"known has {len(rows)} rows, but k={k} counts them too; pass k = {len(rows)} plus the "
+            f"known has {rows} rows, but k={k} counts them too; pass k = {rows} plus the "
             "number of components to find. (Each row of known is one component.)"
         )
-    return rows
+    return contents.as_row() if len(shape) == 1 else contents
 
 
 def in_columns_of(
-    matrix: Matrix, known: Array, width: int, missing: Any, origins: Array | None = None
-) -> Array:
-    """`known`, with the type and the columns of `matrix`, and zero in its masked columns.
+    matrix: Matrix, known: Contents, labels: Labels | None, width: int, origins: Array | None = None
+) -> tuple[Array, Array]:
+    """`known` in the order of the caller's X, with NaN in its gaps; and as `matrix` has its rows.
 
-    The caller's X has `width` columns. If `matrix` is padded, `origins` gives the number in X of
-    each of its columns. Outside `jit`, a gap in a column that X observes is an error.
+    X has `width` columns, with these `labels`. If `matrix` is padded, `origins` gives the number in
+    X of each of its columns. Outside `jit`, a gap in a column that X observes is an error.
     """
-    check_widths("X", width, "known", known.shape[1])
-    rows = _align(known, origins, matrix.column_mask, matrix.dtype)
-    if is_traced(rows):
-        return rows
-    gaps = ~np.isfinite(rows).all(axis=1) | marked_rows(rows, missing)
-    if gaps.any():
+    given = as_small_array("known", known.in_order_of("known", labels))[0]
+    check_widths("X", width, "known", given.shape[1])
+    rows = _align(given, origins, matrix.column_mask, matrix.dtype)
+    if not is_traced(rows) and (gaps := ~np.isfinite(rows).all(axis=1)).any():
         raise ValueError(
             f"known holds NaN, inf or a missing value, first in row {np.argmax(gaps)}; fill it in, "
             "or mask those columns of X with where=."
         )
-    return rows
+    return given, rows
 
 
 @stage("dtype")

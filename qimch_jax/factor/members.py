@@ -14,18 +14,16 @@ from jax import Array, lax
 
 from qimch_jax.factor.shift import leading
 from qimch_jax.linalg.products import arange, argmax, count, finite, inner, nonzero, normalize
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.sparse import Sparse
-from qimch_jax.matrix.subset import subset
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.table import Table, top_rows
-from qimch_jax.matrix.view import view_of
-from qimch_jax.runtime.buckets import bucket_slots
+from qimch_jax.runtime.buckets import bucket, bucket_slots
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
 
 _DRAWN = 2**14  # rows; with a quarter of them, a noisy basis is a tenth less accurate
+_MOST_ENTRIES = 2**26  # about; the rows are held in memory
 _NEAREST = 64  # rows for each anchor; their mean has an eighth of the noise of one
 
 
@@ -43,15 +41,16 @@ def find_candidates(
 
     `table()` holds all of its rows in k coordinates or more.
     """
-    if isinstance(view_of(matrix).source, Sparse):  # a sample would be dense, and cost more
+    if matrix.is_sparse:  # a sample would be dense, and cost more
         return Candidates(matrix, None, anchors, None)
-    if matrix.shape[0] <= _DRAWN + bucket_slots(len(anchors)) * _NEAREST:
+    drawn = min(_DRAWN, bucket(_MOST_ENTRIES // matrix.shape[1]))
+    if matrix.shape[0] <= drawn + bucket_slots(len(anchors)) * _NEAREST:
         at_hand = matrix.in_memory and not matrix.split.axes
-        held = matrix if at_hand else subset(matrix, arange(matrix.shape[0]))
+        held = matrix if at_hand else matrix.subset(arange(matrix.shape[0]))
         return Candidates(held, None, anchors, None)
-    words = draw(key, Stream.MEMBERS, {"rows": (_DRAWN,)}, {}, matrix.dtype)["rows"]
+    words = draw(key, Stream.MEMBERS, {"rows": (drawn,)}, {}, matrix.dtype)["rows"]
     rows, places, stands_for = agree(_choose(table(), anchors, k, spread_rows(matrix, words)))
-    return Candidates(subset(matrix, rows), rows, places, stands_for)
+    return Candidates(matrix.subset(rows), rows, places, stands_for)
 
 
 @stage(heavy=True, by_rows=True)

@@ -11,10 +11,8 @@ from qimch_jax.factor.weighing import Mixing, weigh
 from qimch_jax.linalg.nnls import ROUGH, nnls
 from qimch_jax.linalg.products import dot, einsum, inner, nonzero, normalize, norms, squares
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.matrix.base import Matrix, hide, hide_columns
-from qimch_jax.matrix.changes import Imputation
-from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import view_of
+from qimch_jax.matrix.base import hide, hide_columns
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.carries import fori_loop
 
 _INNER_STEPS = 8  # of the weights' update, for each step of the basis
@@ -122,7 +120,7 @@ class Frobenius(NamedTuple):
         """X with the current fit in its gaps. Its loss majorises that of the observed entries."""
         if not self.matrix.has_gaps:
             return self.matrix
-        return view_of(self.matrix).with_(imputation=Imputation(weights * self.unit, Whole(basis)))
+        return self.matrix.viewed(coefficients=weights * self.unit, basis=basis)
 
     def finish(self, state: Any, basis: Array) -> Array:
         vertices = self.constraints.vertices

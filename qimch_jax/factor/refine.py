@@ -24,14 +24,15 @@ from qimch_jax.factor.objectives import (
 )
 from qimch_jax.factor.signs import signed_columns
 from qimch_jax.factor.weighing import Mixing, find_weights
-from qimch_jax.factor.weights import check_loss, check_unmarked, with_basis
+from qimch_jax.factor.weights import check_loss, with_basis
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.inputs.checks import check_count, check_real
 from qimch_jax.inputs.finite import raise_nonfinite
-from qimch_jax.inputs.unpack import in_order_of
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.linalg.products import arange, count, finite, nonzero, normalize, norms
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.lockstep import agree
@@ -119,13 +120,14 @@ def refine(
     check_loss(loss)
     steps, volume = check_count("steps", steps, 0), check_real("volume", volume, 0, 1e12)
     optimizer = _default_optimizer(steps) if optimizer is None else check_optimizer(optimizer)
-    matrix = matrix_of(as_source("X", X, where, missing)).on_device("refine")
-    own = not isinstance(factorization, Factorization)
-    given = factorization if own else factorization.basis
-    matrix, basis = with_basis(matrix, in_order_of(X, "basis", given))
-    if own:
-        check_unmarked(basis, missing)
+    contents = unpack("X", X, missing)
+    matrix = matrix_of(as_source("X", contents, where)).on_device("refine")
+    labels = contents.column_labels(matrix.column_mask)
+    if own := not isinstance(factorization, Factorization):
+        matrix, basis = with_basis(matrix, factorization, labels, missing)
         factorization = _from_basis(matrix, basis)
+    else:
+        matrix, basis = with_basis(matrix, factorization.basis)
     weights = jnp.asarray(factorization.weights, matrix.dtype)
     if weights.shape != (*matrix.layout[:-1], len(basis)):
         raise ValueError(
@@ -133,9 +135,9 @@ def refine(
             f"{matrix.layout}; pass the X that was factored."
         )
     anchors, status = factorization.anchors, jnp.asarray(factorization.status, jnp.int32)
-    known = as_known(known, len(basis), X)
+    known = as_known(known, len(basis), missing)
     if known is not None:
-        held = in_columns_of(matrix, known, matrix.shape[1], missing)
+        known, held = in_columns_of(matrix, known, labels, matrix.shape[1])
         if loss == "kl" and not is_traced(held) and np.any(np.asarray(held) < 0):
             raise ValueError("loss='kl' needs known ≥ 0, but it has negative entries.")
         basis, weights, anchors, status = _begin_with(held, basis, weights, anchors, status)

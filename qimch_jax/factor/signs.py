@@ -10,7 +10,7 @@ from jax import Array
 from qimch_jax.linalg.products import count, dot, nonzero, normalize, peak
 from qimch_jax.linalg.sketch import sharp_sample_size
 from qimch_jax.linalg.subspace import reject, span_of_rays
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.loops import constant, detached, is_traced, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.uniform import put_rows, spread_rows

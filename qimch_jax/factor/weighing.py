@@ -12,10 +12,11 @@ from qimch_jax.factor.graded import Balance, RowFit, balance_of, fit_graded, mea
 from qimch_jax.linalg.poisson import fit_counts, slope_and_scale
 from qimch_jax.linalg.products import count, finite, nonzero, normalize, norms, peak
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.loops import is_traced
 from qimch_jax.runtime.records import record, static
 from qimch_jax.runtime.staging import stage
@@ -74,7 +75,7 @@ def _fit_balanced(
     """Least squares. If that is within the basis's span, also each row's distance from that."""
     if matrix.has_gaps:
         return matrix.sweep(Partial(_balanced_block, mixing, balance))[0], None
-    frame, basis = balance.frame, Dense(mixing.basis)
+    frame, basis = balance.frame, Matrix(Dense(mixing.basis))
 
     def balanced() -> tuple[Array, Array]:
         return basis.project(balance.directions), matrix.project(balance.directions)
@@ -100,7 +101,7 @@ def _fit_in_own_units(matrix: Matrix, mixing: Mixing) -> tuple[RowFit, Array | N
         return matrix.sweep(Partial(_own_block, mixing))[0], None
     assert mixing.most is not None
     frame = _frame(mixing.basis)
-    basis, (rows, off) = Dense(mixing.basis).project(frame), matrix.decompose(frame)
+    basis, (rows, off) = Matrix(Dense(mixing.basis)).project(frame), matrix.decompose(frame)
     entries = matrix.shape[1] if matrix.column_mask is None else count(matrix.column_mask)
     weights = fit_few(basis, rows, None, off, entries, mixing.most, mixing.sum_to_one)
     return measure(weights, None, basis, rows, None), off

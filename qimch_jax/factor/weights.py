@@ -8,20 +8,16 @@ from jax import Array
 
 from qimch_jax.factor.weighing import Mixing, find_weights
 from qimch_jax.inputs.checks import check_count, check_widths
-from qimch_jax.inputs.convert import as_small_array
+from qimch_jax.inputs.convert import as_small_array, unpack_basis
 from qimch_jax.inputs.finite import raise_nonfinite
-from qimch_jax.inputs.masks import marked_rows
-from qimch_jax.inputs.unpack import in_order_of, unpack
-from qimch_jax.matrix.base import Matrix, hide_columns
-from qimch_jax.matrix.view import mask_columns
+from qimch_jax.inputs.labels import Labels
+from qimch_jax.inputs.masks import align_mask
+from qimch_jax.inputs.unpack import unpack
+from qimch_jax.matrix.base import both, hide_columns
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import is_traced
-from qimch_jax.sampling.index import Index, as_source, matrix_of
-
-_NO_GAPS = (
-    "drop or mend that row, or take the basis of factorize(..., average=False), which is the "
-    "anchors with their gaps filled"
-)
+from qimch_jax.sampling.index import as_source, matrix_of
 
 
 @entry_point
@@ -74,11 +70,12 @@ def weights(
     """
     counts = check_loss(loss) == "kl"
     most = None if max_nonzero is None else check_count("max_nonzero", max_nonzero)
-    basis = in_order_of(X, "basis", basis)
-    X, where, single = _with_rows(X, where)
-    matrix = matrix_of(as_source("X", X, where, missing, progress))
-    matrix, basis = with_basis(matrix, basis)
-    check_unmarked(basis, missing)
+    contents = unpack("X", X, missing)
+    if single := len(contents.values.shape) == 1:
+        where = None if where is None else align_mask(where, contents)[None]
+        contents = contents.as_row()
+    matrix = matrix_of(as_source("X", contents, where, progress=progress))
+    matrix, basis = with_basis(matrix, basis, contents.column_labels(matrix.column_mask), missing)
     if counts and not is_traced(basis):
         refuse_negative("basis", np.asarray(basis) < 0)
     mixing = Mixing(basis, None, bool(sum_to_one), counts, most)
@@ -108,35 +105,23 @@ def refuse_negative(name: str, negative: np.ndarray) -> None:
         )
 
 
-def _with_rows(X: Any, where: Any) -> tuple[Any, Any, bool]:
-    """X and `where` with an axis of rows, and whether X was one row without it."""
-    if isinstance(X, Index | Matrix):
-        return X, where, False
-    contents = unpack("X", X)
-    if len(contents.data.shape) != 1:
-        return contents, where, False
-    if where is not None:
-        where = contents.axes.align(where)
-        where = where[None] if isinstance(where, Array) else np.ma.asarray(where)[None]
-    return contents.as_row(), where, True
-
-
-def with_basis(matrix: Matrix, basis: Any) -> tuple[Matrix, Array]:
+def with_basis(
+    matrix: Matrix, basis: Any, labels: Labels | None = None, missing: Any = None
+) -> tuple[Matrix, Array]:
     """`matrix`, and `basis` as a checked array of its type; both without what either lacks."""
-    basis, columns = as_small_array("basis", basis)
+    contents = unpack_basis("basis", basis, labels, missing)
+    basis, columns = as_small_array("basis", contents)
     if basis.ndim != 2:
         raise ValueError(f"basis must have shape (k, m), got {basis.shape}; use jax.vmap for many.")
     check_widths("X", matrix.shape[1], "basis", basis.shape[1])
-    matrix = mask_columns(matrix, columns)
-    basis = hide_columns(matrix.column_mask, basis.astype(matrix.dtype))
+    basis = hide_columns(both(columns, matrix.column_mask), basis.astype(matrix.dtype))
     if not is_traced(basis) and not np.isfinite(basis).all():
-        row = np.argmin(np.isfinite(basis).all(axis=1))
-        raise ValueError(f"basis holds NaN or inf, first in row {row}; {_NO_GAPS}.")
-    return matrix, basis
-
-
-def check_unmarked(basis: Array, missing: Any) -> None:
-    """Rows of X that are passed as the basis bring its markers along."""
-    rows = np.flatnonzero(marked_rows(basis, missing))
-    if len(rows):
-        raise ValueError(f"basis holds missing={missing}, first in row {rows[0]}; {_NO_GAPS}.")
+        raise ValueError(
+            "basis holds NaN, inf or a missing value, first in row "
+            f"{np.argmin(np.isfinite(basis).all(axis=1))}; declare whole columns of it with "
+            "missing=, drop or mend that row, or take the basis of factorize(..., average=False), "
+            "which is the anchors with their gaps filled."
+        )
+    # A traced mask would slow down every call. Zeros in the basis give the same weights.
+    declared = contents.gaps.markers or contents.bands is not None
+    return matrix.masked(None, columns if declared or not is_traced(columns) else None), basis

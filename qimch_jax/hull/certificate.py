@@ -26,7 +26,8 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE, embed, faintest, probes_off, unit_of
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.buckets import MIN_PROBES

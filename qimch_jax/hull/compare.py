@@ -30,7 +30,7 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.sketch import Sketch, row_weights
 from qimch_jax.linalg.subspace import reject
 from qimch_jax.linalg.volume import successive_projection
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.table import top_rows
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.backend import tuning

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import count, dot, epsilon, finite, nonzero, norms
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sample import Sample, growth, take_sample
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows
@@ -48,7 +47,7 @@ def lift(key: Array, X: Matrix, scale: Array, tolerance: float, *, read_all: boo
     random = draw(key, Stream.CONVEX, words, {"up": (X.shape[1],)}, X.dtype)
     sample = take_sample(X, spread_rows(X, random["X"]))
     centered = agree(center(sample, scale, tolerance))
-    radius = X.split.max(finite(transformed(X, centered).row_norms())) if read_all else None
+    radius = X.split.max(finite(X.transformed(centered).row_norms())) if read_all else None
     return agree(_raise(centered, sample, radius, None if read_all else random["up"]))
 
 
@@ -77,7 +76,7 @@ def _raise(
 def is_faithful(X: Matrix, transform: Transform) -> Array:
     """`Lift.faithful`, from a pass over X."""
     assert transform.height is not None
-    longest = X.split.max(transformed(X, transform).row_norms())
+    longest = X.split.max(X.transformed(transform).row_norms())
     return longest <= (1 + _HEIGHT**2) ** 0.5 * transform.height
 
 

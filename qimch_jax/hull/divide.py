@@ -22,7 +22,7 @@ from qimch_jax.linalg.products import (
 from qimch_jax.linalg.sketch import Sketch
 from qimch_jax.matrix.table import Table
 from qimch_jax.sampling.draws import first_copies, golden_steps, uniform
-from qimch_jax.sampling.inner_product import median_of_means
+from qimch_jax.sampling.products import median_of_means
 
 _GROUPS = 5  # of the paper's median of means
 # The paper takes the row that was accepted most often. These counts are too few to rank rows, so

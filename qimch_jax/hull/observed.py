@@ -9,7 +9,7 @@ from qimch_jax.clean.complete import Evidence
 from qimch_jax.clean.observed import fit_block, fit_observed
 from qimch_jax.hull.solution import Solution, Status
 from qimch_jax.linalg.products import epsilon, finite, nonzero, norms
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import detached, fetched, when
 from qimch_jax.runtime.staging import stage

@@ -9,15 +9,11 @@ from jax import Array
 from qimch_jax.hull.solution import Solution
 from qimch_jax.hull.task import Task
 from qimch_jax.inputs.checks import check_widths
-from qimch_jax.inputs.convert import as_small_array
-from qimch_jax.inputs.masks import check_markers
-from qimch_jax.inputs.unpack import in_order_of
+from qimch_jax.inputs.convert import as_small_array, unpack_basis
 from qimch_jax.linalg.assignment import pair_rows
 from qimch_jax.linalg.products import arange
-from qimch_jax.matrix.base import working_dtype
 from qimch_jax.matrix.execute import execute
 from qimch_jax.runtime.entry import entry_point
-from qimch_jax.runtime.loops import is_traced
 from qimch_jax.sampling.index import matrix_of
 
 
@@ -36,8 +32,9 @@ def match(basis: Any, reference: Any) -> Array:
     Returns:
         The order, as int32[k].
     """
-    basis = as_small_array("basis", in_order_of(reference, "basis", basis))[0]
-    reference = as_small_array("reference", reference)[0]
+    contents = unpack_basis("reference", reference)
+    basis = as_small_array("basis", unpack_basis("basis", basis, contents.column_labels()))[0]
+    reference = as_small_array("reference", contents)[0]
     if basis.ndim != 2 or basis.shape != reference.shape:
         raise ValueError(
             f"basis and reference must have the same shape (k, m), got {basis.shape} and "
@@ -47,18 +44,17 @@ def match(basis: Any, reference: Any) -> Array:
 
 
 def _match(basis: Array, reference: Array) -> Array:
-    dtype = working_dtype(basis.dtype)
-    return pair_rows(basis.astype(dtype), reference.astype(dtype))
+    return pair_rows(basis, reference.astype(basis.dtype))
 
 
-def as_start(start: Any, k: int, X: Any, task: Task) -> Array | None:
+def as_start(start: Any, k: int, task: Task) -> Array | None:
     """`start` as (k, m), in the order of X's columns."""
     if start is None:
         return None
     if dataclasses.is_dataclass(start) and hasattr(start, "anchors"):
         remedy = "solution.take(Y)" if isinstance(start, Solution) else "its .basis"
         raise TypeError(f"start must be an array, got a {type(start).__name__}; pass {remedy}.")
-    rows = as_small_array("start", in_order_of(X, "start", start))[0]
+    rows = as_small_array("start", unpack_basis("start", start, task.labels, task.missing))[0]
     if rows.shape[:-1] != (k,):
         raise ValueError(
             f"start must have shape (k, m) with k={k}, got {rows.shape}; a row of zeros leaves a "
@@ -74,18 +70,14 @@ def follow_start(
     """Both with their slots in the order of `start`. The first `held` stay where they are."""
     if held == len(start):
         return solution, basis
-    markers = [value if is_traced(value) else float(value) for value in check_markers(task.missing)]
     columns = task.origins, matrix_of(task.X).column_mask
-    return execute(
-        _follow, solution, basis, start, markers, *columns, held=held, convex=task.convex
-    )
+    return execute(_follow, solution, basis, start, *columns, held=held, convex=task.convex)
 
 
 def _follow(
     solution: Solution,
     basis: Array,
     start: Array,
-    markers: list[Any],
     origins: Array | None,
     shown: Array | None,
     held: int,
@@ -93,8 +85,6 @@ def _follow(
 ) -> tuple[Solution, Array]:
     start = (start if origins is None else start[:, origins]).astype(basis.dtype)
     start = start if shown is None else jnp.where(shown[None, :], start, jnp.nan)
-    for marker in markers:
-        start = jnp.where(start == jnp.asarray(marker).astype(start.dtype), jnp.nan, start)
     free = slice(held, len(start))
     vertices = solution.anchors[free] >= 0 if convex else None
     order = arange(len(basis)).at[free].set(held + pair_rows(basis[free], start[free], vertices))

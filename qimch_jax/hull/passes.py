@@ -23,7 +23,6 @@ from qimch_jax.hull.units import Units, judge, next_units
 from qimch_jax.linalg.products import count
 from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import (
     NO,
@@ -82,7 +81,7 @@ def _pass(problem: Problem, last: _State) -> tuple[_State, Array, tuple[Transfor
     transform, hull = Transform(scale), None
     if plan.convex:
         transform, *hull = lift(problem.key, X, scale, plan.tolerance, read_all=not plan.runs)
-    moved = problem._replace(X=transformed(X, transform), Y=Y and transformed(Y, transform))
+    moved = problem._replace(X=X.transformed(transform), Y=Y and Y.transformed(transform))
     found, table = search(moved._replace(plan=replace(plan, k=last.course.k)), last.course, scale)
     state, stands = agree(_decide(last, found, problem.separate, hull, plan))
 

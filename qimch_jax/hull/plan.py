@@ -7,7 +7,7 @@ from jax import Array
 from qimch_jax.hull.methods import Sketched, Tuned
 from qimch_jax.linalg.products import default_tolerance
 from qimch_jax.linalg.sketch import sharp_sample_size
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.buckets import LANES, MIN_PROBES, bucket, bucket_shape, bucket_slots
 from qimch_jax.runtime.records import record, static
 from qimch_jax.sampling.columns import RUN_WIDTH, runs_for

@@ -7,8 +7,7 @@ from jax import Array
 
 from qimch_jax.hull.methods import Sampled
 from qimch_jax.linalg.products import arange, nonzero
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.subset import subset
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import Stream, below, draw
 from qimch_jax.sampling.index import Index, matrix_of
@@ -25,11 +24,6 @@ class Pool(NamedTuple):
     importance: Array | None  # how many rows of the whole each stands for
     nonfinite: Array  # whether the index knows of NaN or inf
 
-    def masked_as(self, whole: Matrix) -> "Pool":
-        """With a mask, where the zeros of a masked row must be told from those of the origin."""
-        assert self.rows is not None
-        return self._replace(matrix=self.matrix.masked(whole.visible(self.rows) >= 0))
-
 
 def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Pool:
     """Draw half of the rows in proportion to squared length, and half uniformly.
@@ -42,8 +36,10 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
     nonfinite = (
         source.split.any(source.nonfinite) if isinstance(source, Index) else jnp.asarray(False)
     )
+    if matrix.is_sparse and matrix.storage.values.size <= min(rows, 2 * half) * matrix.shape[1]:
+        return Pool(matrix, None, None, nonfinite)  # all of it is smaller than dense rows would be
     if rows <= 2 * half:
-        return Pool(subset(matrix, arange(rows)), arange(rows), None, nonfinite)
+        return Pool(matrix.subset(arange(rows)), arange(rows), None, nonfinite)
 
     words = draw(key, Stream.POOL, {"rows": (WORDS, 2 * half)}, {}, matrix.dtype)["rows"]
     if isinstance(source, Index):
@@ -53,10 +49,10 @@ def draw_pool(key: Array, source: Matrix | Index, k: int, method: Sampled) -> Po
         nonfinite = matrix.split.any(~jnp.isfinite(sampler.lengths))
     else:  # the norms would take a read of the whole file
         drawn = spread_rows(matrix, words[0])
-        return Pool(subset(matrix, drawn), drawn, None, nonfinite)
+        return Pool(matrix.subset(drawn), drawn, None, nonfinite)
 
     drawn, importance = _draw_halves(sampler, words, rows)
-    return Pool(subset(matrix, drawn), drawn, importance, nonfinite)
+    return Pool(matrix.subset(drawn), drawn, importance, nonfinite)
 
 
 @stage("rows", heavy=True)

@@ -28,8 +28,9 @@ from qimch_jax.linalg.products import (
     squares,
 )
 from qimch_jax.linalg.sketch import NEGLIGIBLE, SOFTNESS, Sketch
-from qimch_jax.matrix.base import SHARES, Matrix, Runs
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.base import SHARES, Runs
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import ZERO, fetched, unless, when

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.loops import YES, when
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.uniform import spread_rows

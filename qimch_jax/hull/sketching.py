@@ -11,7 +11,8 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.linalg.distance import rough_distances
 from qimch_jax.linalg.products import dot, finite, nonzero, normalize, peak
 from qimch_jax.linalg.sketch import Sketch, fit_sketch
-from qimch_jax.matrix.base import SHARES, Matrix, Runs
+from qimch_jax.matrix.base import SHARES, Runs
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import ZERO, when
 from qimch_jax.runtime.staging import stage

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qimch_jax.matrix.base import Matrix, hide, hide_columns
+from qimch_jax.inputs.unpack import unpack
+from qimch_jax.matrix.base import hide, hide_columns
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.entry import entry_point
@@ -95,7 +97,7 @@ class Solution:
                 f"take needs one solution, got anchors of shape {np.shape(self.anchors)}; for a "
                 "batch, use jax.vmap(Solution.take)(solutions, Y)."
             )
-        matrix = matrix_of(as_source("Y", Y))
+        matrix = matrix_of(as_source("Y", unpack("Y", Y, is_library=True)))
         if not is_traced(self.anchors) and np.max(np.asarray(self.anchors)) >= matrix.shape[0]:
             raise ValueError(
                 f"Y has {matrix.shape[0]} rows, but the anchors are {show(self.anchors)}; pass the "

@@ -16,8 +16,8 @@ from qimch_jax.sampling.index import matrix_of
 def solve(
     key: Array,
     X: Any,
-    Y: Any,
-    k: int,
+    Y: Any = None,
+    k: int | None = None,
     method: str | Method = "verified",
     where: Any = None,
     *,
@@ -38,10 +38,10 @@ def solve(
             as an image cube, is read as rows numbered in C order. X may be a JAX, NumPy or sparse
             array, an array on disk, a data frame, nested lists, or an `Index`. Entries that the
             container itself marks as missing, as a masked array does, count as unobserved.
-        Y: the rows from which to choose the anchors, in any form that X may take. Pass None to
-            choose among the rows of X.
-        k: the largest number of anchors to return. It must be at least 1, at most the number of
-            rows of Y, and at most 512.
+        Y: the rows from which to choose the anchors, in any form that X may take. By default they
+            are chosen among the rows of X.
+        k: the largest number of anchors to return, which has no default. It must be at least 1,
+            at most the number of rows of Y, and at most 512.
         method: "verified", "sketched", "sampled", "paper" or "dca". To change a method's settings,
             pass an instance of `Verified`, `Sketched`, `Sampled`, `Paper` or `DCA`.
         where: a boolean mask that is true where X is observed. The rest of X is ignored, whatever
@@ -75,8 +75,10 @@ def solve(
         ValueError: if an argument has a wrong shape or value, or if the search reads NaN or inf
             that was not declared missing. Under `jit`, the latter gives `Status.NONFINITE` instead.
     """
+    if k is None:
+        raise TypeError("solve needs k, the largest number of anchors: solve(key, X, k=...).")
     task = make_task(key, X, Y, k, method, where, missing, sum_to_one, progress, robust)
-    start = as_start(start, task.k, X, task)
+    start = as_start(start, task.k, task)
     solution = crop_solution(run_task(task).solution, task.k)
     if start is None:
         return solution

@@ -20,16 +20,15 @@ from qimch_jax.hull.solution import Outcome, Solution, Status
 from qimch_jax.hull.tuned import solve_tuned
 from qimch_jax.inputs.checks import check_count, check_key, check_widths
 from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.labels import Labels
 from qimch_jax.inputs.masks import refuse_gaps
-from qimch_jax.inputs.unpack import in_order_of
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.matrix.base import Matrix, hide
-from qimch_jax.matrix.changes import Imputation
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.execute import drive, execute
-from qimch_jax.matrix.padded import Padded, pad, store_if_small
-from qimch_jax.matrix.split import Whole
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.padded import pad, store_if_small
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import mask_columns, transformed, view_of
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.loops import (
     NO,
@@ -44,7 +43,7 @@ from qimch_jax.runtime.loops import (
     when,
 )
 from qimch_jax.runtime.staging import stage
-from qimch_jax.sampling.index import Index, as_source, matrix_of
+from qimch_jax.sampling.index import Index, as_library, as_source, matrix_of
 
 MAX_ANCHORS = 512
 """The largest k. Parts of the search take time in k³, and memory in k² for each audited row."""
@@ -65,6 +64,7 @@ class Task(NamedTuple):
     method: Method
     convex: bool
     layout: tuple[int, ...]  # of the caller's X
+    labels: Labels | None  # of its columns
     observed: Matrix  # X with its gaps, padded if that is
     evidence: Evidence | None  # for the imputation, if there is one
     missing: Any
@@ -78,8 +78,7 @@ class Task(NamedTuple):
     @property
     def origins(self) -> Array | None:
         """If X is padded, the number that each of its columns has in the caller's."""
-        source = view_of(matrix_of(self.X)).source
-        return source.origins if isinstance(source, Padded) else None
+        return matrix_of(self.X).view.origins
 
 
 class _Refill(NamedTuple):
@@ -111,12 +110,13 @@ def make_task(
     `unchanged`, the rows of a Y that is X are judged as they stand, not as the screen mends them.
     """
     key, settings = check_key(key), as_method(method)
-    source = as_source("X", X, where, missing, progress)
-    layout = matrix_of(source).layout
+    contents = unpack("X", X, missing)
+    source = as_source("X", contents, where, progress=progress)
+    layout, labels = matrix_of(source).layout, contents.column_labels(matrix_of(source).column_mask)
     # Rows that `where` hides from X can still be chosen from Y. Unobserved entries cannot.
     hides_rows_only = where is not None and missing is None and np.ndim(where) < len(layout)
     is_own = Y is None or (Y is X and not hides_rows_only)
-    library = None if is_own else as_source("Y", in_order_of(X, "Y", Y), progress=progress)
+    library = None if is_own else as_library(Y, labels, missing, progress)
     if is_own and Y is X and unchanged and robust and not matrix_of(source).has_gaps:
         library = source
     rows = (source if library is None else library).shape[0]
@@ -141,7 +141,7 @@ def make_task(
         warn_of_fill(faults, missing, stacklevel=4)
     source = source if isinstance(source, Index) else store_if_small(source)
     seen = observed, evidence, missing, whole, faults
-    return Task(key, source, library, k, slots, settings, convex, layout, *seen)
+    return Task(key, source, library, k, slots, settings, convex, layout, labels, *seen)
 
 
 def _in_shared_columns(
@@ -152,8 +152,8 @@ def _in_shared_columns(
     remedy = "drop the rows or the columns that hold them, or pass Y=None if Y is X"
     refuse_gaps("Y", second, "a search of a separate Y", remedy)
     return (
-        X if second.column_mask is None else mask_columns(first, second.column_mask),
-        Y if first.column_mask is None else mask_columns(second, first.column_mask),
+        X if second.column_mask is None else first.masked(None, second.column_mask),
+        Y if first.column_mask is None else second.masked(None, first.column_mask),
     )
 
 
@@ -173,7 +173,7 @@ def _refill(task: Task, last: _Refill) -> _Refill:
     X, anchors = task.observed, last.best.solution.anchors
     matrices = X, matrix_of(task.Y)
     fit = drive(fit_to_anchors, *matrices, anchors, per_row=(True, False), convex=task.convex)
-    filled = store_if_small(view_of(X).with_(imputation=Imputation(fit[0], Whole(fit[1]))))
+    filled = store_if_small(X.viewed(coefficients=fit[0], basis=fit[1]))
     if task.faults is not None:
         filled = filled.masked(~task.faults.dropped & ~task.faults.mended)
     new = _search(task._replace(X=filled))
@@ -230,7 +230,7 @@ def _certify(
     tolerance: float,
     convex: bool,
 ) -> Array:
-    holds = when(clean, lambda _: certify(key, transformed(X, transform), rays, tolerance), NO)
+    holds = when(clean, lambda _: certify(key, X.transformed(transform), rays, tolerance), NO)
     return when(holds, lambda _: is_faithful(X, transform), NO) if convex else holds
 
 

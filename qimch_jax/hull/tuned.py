@@ -14,12 +14,11 @@ from qimch_jax.hull.plan import Problem, make_plan
 from qimch_jax.hull.pool import Pool, draw_pool
 from qimch_jax.hull.same import differ
 from qimch_jax.hull.solution import Outcome, Solution, make_solution, make_status
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.table import Table
 from qimch_jax.runtime.loops import NO, choose, detached, when
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.index import Index, matrix_of
-from qimch_jax.sampling.uniform import spread_rows
 
 
 def solve_tuned(
@@ -36,9 +35,6 @@ def solve_tuned(
     pool = _rows_to_search(key, X, slots, method, convex)
     library = None if Y is None else _rows_to_search(key, Y, slots, method, convex)
     plan = make_plan(key, pool.matrix, k, slots, method, convex)
-    if not pool.matrix.in_memory:  # one read of a file's chunks can then serve all of these
-        for words in (plan.random.sample[: plan.samples], plan.random.spot):
-            pool.matrix.expect(spread_rows(pool.matrix, words))
 
     separate = NO if Y is None else differ(key, matrix_of(X), matrix_of(Y), read_all=reads_all)
     problem = Problem(pool.matrix, library and library.matrix, separate, key, pool.importance, plan)
@@ -59,7 +55,10 @@ def _rows_to_search(
     if not isinstance(method, Sampled):
         return Pool(matrix_of(source), None, None, NO)
     pool = draw_pool(key, source, slots, method)
-    return pool.masked_as(matrix_of(source)) if convex else pool
+    if not convex or pool.rows is None:
+        return pool
+    # The zeros of a masked row must be told from those of the origin.
+    return pool._replace(matrix=pool.matrix.masked(matrix_of(source).visible(pool.rows) >= 0))
 
 
 def _in_whole(answer: Answer, pool: Pool) -> Answer:

@@ -19,7 +19,7 @@ from qimch_jax.hull.plan import Plan
 from qimch_jax.linalg.balance import equilibrate, temper
 from qimch_jax.linalg.products import count
 from qimch_jax.linalg.sketch import Sketch
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sample import Sample, take_sample
 from qimch_jax.runtime.buckets import bucket_slots
 from qimch_jax.runtime.lockstep import agree

@@ -57,6 +57,28 @@ def check_real(name: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
+def check_markers(missing: Any) -> tuple[Any, ...]:
+    """The values of `missing=`, each a real scalar that may be traced."""
+    several = isinstance(missing, list | tuple) or getattr(missing, "ndim", 0) == 1
+    markers = tuple(missing) if several else () if missing is None else (missing,)
+    for marker in markers:
+        value = marker if isinstance(marker, Array) else np.asarray(marker)
+        if value.ndim or not any(jnp.issubdtype(value.dtype, t) for t in (np.integer, np.floating)):
+            shown = f"an array of shape {value.shape}" if value.ndim else repr(missing)
+            raise TypeError(
+                f"missing must be a number, such as np.nan or -9999, or a tuple of them; got "
+                f"{shown}. A boolean mask goes to where=."
+            )
+    return markers
+
+
+def show_markers(markers: tuple[Any, ...]) -> str:
+    """The argument that declares these, each as the shortest text that reads back as it."""
+    texts = list(dict.fromkeys(str(np.asarray(v)[()]).removesuffix(".0") for v in markers))
+    listed = texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
+    return "missing=" + listed.replace("nan", "np.nan").replace("inf", "np.inf")
+
+
 def check_static_shape(name: str, shape: tuple[Any, ...]) -> None:
     """A shape with no symbolic size, as `jax.export` can make."""
     if any(map(jax.export.is_symbolic_dim, shape)):
@@ -68,13 +90,9 @@ def check_static_shape(name: str, shape: tuple[Any, ...]) -> None:
 
 def check_layout(name: str, shape: tuple[int, ...], dtype: Any) -> None:
     """The shape and type of a real matrix, or of a cube of rows."""
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(
-            f"{name} must be real, got complex type {dtype}; pass its magnitudes, or its real and "
-            "imaginary parts side by side."
-        )
     if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
-        raise TypeError(f"{name} must hold real numbers, got type {dtype}; convert it to float.")
+        remedy = "its magnitudes" if jnp.issubdtype(dtype, jnp.complexfloating) else "it as float"
+        raise TypeError(f"{name} must hold real numbers, got type {dtype}; pass {remedy}.")
     if jax.dtypes.canonicalize_dtype(dtype) == np.float64 and not has_float64():
         warnings.warn(
             f"{name} is float64, but is computed in float32 on a TPU, whose eigh and svd are no "
@@ -84,7 +102,7 @@ def check_layout(name: str, shape: tuple[int, ...], dtype: Any) -> None:
     if len(shape) < 2:
         raise ValueError(
             f"{name} must have at least two dimensions, (rows, columns), got shape {shape}; "
-            f"for a single row pass {name}[None, :]."
+            f"for a single row pass [{name}]."
         )
     check_static_shape(name, shape)
     if 0 in shape:

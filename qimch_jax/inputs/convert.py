@@ -1,78 +1,94 @@
-"""From what callers hold to a `Matrix`."""
+"""From `Contents` to a `Matrix`, or to a small array."""
 
 import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.sharding import AxisType, NamedSharding
 
-from qimch_jax.inputs.checks import check_layout
+from qimch_jax.inputs.checks import check_layout, check_markers
 from qimch_jax.inputs.contents import Contents, densify, is_sparse
+from qimch_jax.inputs.masks import as_read
 from qimch_jax.inputs.unpack import unpack
-from qimch_jax.matrix.base import Matrix, working_dtype
-from qimch_jax.matrix.chunked import open_reader
+from qimch_jax.linalg.products import finite
+from qimch_jax.matrix.base import height, working_dtype
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.host import Host, to_device
-from qimch_jax.matrix.lazy import find_mapping
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.reader import Reader
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.sparse import from_entries
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.view import View
 from qimch_jax.runtime.backend import free_bytes, tuning
 from qimch_jax.runtime.loops import is_traced
+from qimch_jax.runtime.staging import stage
 
 _FLOAT32_RANGE = 1e-33, 1e38  # below it, the smaller entries of a row are lost
+_PEEKED_ROWS = 16
+# A value is a mark of no data if it is this large, and this many times as large as any other.
+_MARK = 1e15
 
 
-def as_matrix(name: str, contents: Contents, progress: bool = False) -> Matrix:
-    """Wrap the array in `contents`, without its gaps. It is never changed, but may be copied."""
-    data = contents.data
+def store(name: str, contents: Contents, progress: bool = False) -> Matrix:
+    """Wrap the values, without their gaps. They are never changed, but may be copied."""
+    data = contents.values
     check_layout(name, tuple(data.shape), data.dtype)
     if isinstance(data, Array):
-        return Dense(data, split=_find_split(data))
-    if scipy.sparse.issparse(data):
-        coo = data.tocoo() if data.ndim == 2 else data.tocoo().reshape(-1, data.shape[-1])
-        _check_range(name, coo.data)
-        return from_entries(coo.data, coo.row, coo.col, data.shape)
+        return Matrix(Dense(data), split=_find_split(data))
     if is_sparse(data):
-        return _from_jax_sparse(name, data)
+        return Matrix(from_entries(_entries_of(name, data), data.shape))
 
-    reader = open_reader(name, data)
-    if _narrows(data.dtype):
-        reader.peek(
-            lambda values, rows: _check_range(name, values[contents.observed(values, rows)])
-        )
-    if not isinstance(data, np.ndarray) or find_mapping(data) is not None:
-        return Host(None, reader, name, progress)
-    if data.nbytes > 4 * tuning().stream_bytes and not _fits_device(data):
-        return Host(data, None, name, progress)
-    return Dense(to_device(data))
+    reader = data if isinstance(data, Reader) else Reader(name, data)
+    if _narrows(data.dtype) and not is_traced(contents.gaps):
+        rows = np.unique(np.linspace(0, height(data) - 1, _PEEKED_ROWS).astype(np.int64))
+        _check_range(name, contents.masked(reader.take(rows)).compressed())
+    if reader is data:
+        return Matrix(Host(None, reader, name if progress else None))
+    # If the device has room to spare for the work, it is sent once and not in every pass.
+    room = 4 * data.size * working_dtype(data.dtype).itemsize
+    if data.nbytes > 4 * tuning().stream_bytes and room > free_bytes():
+        return Matrix(Host(data, None, name if progress else None))
+    return Matrix(Dense(to_device(data)))
 
 
-def as_small_array(name: str, data: Any) -> tuple[Array, Array | None]:
-    """`data`, a matrix that easily fits in memory, as a dense JAX array with NaN in its gaps.
+def unpack_basis(name: str, data: Any, labels: Any = None, missing: Any = None) -> Contents:
+    """Rows that go with X, in its columns that have these `labels`."""
+    return unpack(name, data, basis_markers(missing), is_library=True).in_order_of(name, labels)
 
-    The second result is false for a column that is all gaps, and None if there is no such column.
+
+def basis_markers(missing: Any) -> tuple[Any, ...]:
+    """Rows of X bring its markers along. But any basis may hold zeros, so those are left out."""
+    return tuple(v for v in check_markers(missing) if not is_traced(v) and v != 0)
+
+
+def as_small_array(name: str, contents: Contents) -> tuple[Array, Array | None]:
+    """`read_library`, for a matrix that easily fits in memory. A cube is only converted."""
+    check_layout(name, tuple(contents.values.shape), contents.values.dtype)
+    values = densify(contents.loaded().values)
+    markers = as_read(contents.gaps.markers, values.dtype)
+    values = values if isinstance(values, Array) else to_device(values)
+    view = View(column_mask=contents.bands, markers=markers)  # type: ignore[arg-type]
+    return read_library(values, view) if values.ndim == 2 else (values, None)
+
+
+@stage()
+def read_library(stored: Array, view: View) -> tuple[Array, Array]:
+    """The rows with NaN in their gaps, and the columns that they can be said to have.
+
+    They lack a column that is all gaps. They also lack one in which any row has a mark: a value
+    that dwarfs all others, as the -1.23e34 of a deleted channel does in spectral libraries.
     """
-    contents = unpack(name, data)
-    array = contents.data
-    check_layout(name, tuple(array.shape), array.dtype)
-    array = densify(array)
-    if not contents.markers and contents.mask is None and isinstance(array, Array | np.ndarray):
-        return array if isinstance(array, Array) else to_device(array), None
-    rows = np.arange(math.prod(array.shape[:-1]))
-    values = Reader(name, array).take(rows, array.dtype)
-    seen = contents.observed(values, rows)
-    values = np.where(seen, values.astype(working_dtype(values.dtype)), np.nan)
-    columns = None if seen.any(axis=0).all() else jax.device_put(seen.any(axis=0))
-    return to_device(values.reshape(array.shape)), columns
-
-
-def _fits_device(data: np.ndarray) -> bool:
-    """With room to spare for the work. It is then sent once, and not in every pass."""
-    return 4 * data.size * working_dtype(data.dtype).itemsize <= free_bytes()
+    values, seen = view.show(stored.astype(working_dtype(stored.dtype)), None)
+    sizes = jnp.abs(finite(jax.lax.stop_gradient(values)))
+    largest = jnp.max(sizes)
+    rest = jnp.max(jnp.where(sizes < largest, sizes, 0))
+    marks = (sizes == largest) & (rest > 0) & (largest > _MARK * jnp.maximum(rest, 1))
+    shown = jnp.any(seen, axis=0) & ~jnp.any(marks, axis=0)
+    return jnp.where(seen & ~marks, values, jnp.nan), shown | ~jnp.any(shown)
 
 
 def _narrows(dtype: np.dtype) -> bool:
@@ -81,8 +97,6 @@ def _narrows(dtype: np.dtype) -> bool:
 
 def _check_range(name: str, values: np.ndarray) -> None:
     """float64 data is read as float32 unless JAX is told otherwise, which must not wipe it out."""
-    if not _narrows(values.dtype):
-        return
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if sizes.size and (sizes.max() < _FLOAT32_RANGE[0] or sizes.min() > _FLOAT32_RANGE[1]):
         raise ValueError(
@@ -91,23 +105,27 @@ def _check_range(name: str, values: np.ndarray) -> None:
         )
 
 
-def _from_jax_sparse(name: str, data: Any) -> Matrix:
+def _entries_of(name: str, data: Any) -> tuple[Any, Any, Any]:
+    """The values, rows and columns of a sparse array."""
+    if scipy.sparse.issparse(data):
+        coo = data.tocoo().reshape(-1, data.shape[-1])
+        if _narrows(coo.dtype):
+            _check_range(name, coo.data)
+        return coo.data, coo.row, coo.col
     coo = data.to_bcoo() if hasattr(data, "to_bcoo") else data
     if not hasattr(coo, "update_layout"):
         raise TypeError(f"{name} is a {type(data).__name__}; convert it to BCOO or BCSR.")
     coo = coo.update_layout(n_batch=0, n_dense=0)
-    if coo.ndim > 2:
-        coo = coo.reshape(-1, coo.shape[-1])
-    return from_entries(coo.data, coo.indices[:, 0], coo.indices[:, 1], data.shape)
+    coo = coo if coo.ndim == 2 else coo.reshape(-1, coo.shape[-1])
+    return coo.data, coo.indices[:, 0], coo.indices[:, 1]
 
 
 def _find_split(data: Array) -> Split:
     """The mesh axes over which to split the rows of `data`."""
-    sharding = jax.typeof(data).sharding if is_traced(data) else data.sharding
-    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
-        return Split()
-    mesh = sharding.mesh
-    if jax.sharding.get_abstract_mesh().manual_axes:  # the caller's own shard_map: local rows
+    sharding: Any = jax.typeof(data).sharding if is_traced(data) else data.sharding
+    mesh: Any = sharding.mesh if isinstance(sharding, NamedSharding) else None
+    # In the caller's own shard_map, the rows in view are all that there are.
+    if mesh is None or mesh.size <= 1 or jax.sharding.get_abstract_mesh().manual_axes:
         return Split()
     named = [(part,) if isinstance(part, str) else tuple(part or ()) for part in sharding.spec]
     axes = named[0] if named and named[0] else sum(named, ())

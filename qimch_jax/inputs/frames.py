@@ -1,76 +1,91 @@
 """Numbers from data frames and from arrays of objects. Null, None and NA are declared gaps."""
 
+import itertools
 import numbers
+import re
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+from qimch_jax.inputs.contents import Contents
+from qimch_jax.inputs.labels import named
 
-def from_pandas(name: str, frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """The values of a data frame or a series, and where they are observed if not everywhere."""
-    kinds = [frame.dtype] if frame.ndim == 1 else list(frame.dtypes)
-    if all(isinstance(kind, np.dtype) and kind.kind in "biufc" for kind in kinds):
-        plain = len(set(kinds)) <= 1 or any(kind.kind == "c" for kind in kinds)
-        return frame.to_numpy(None if plain else np.float64), None
-
-    columns = [(frame.name, frame)] if frame.ndim == 1 else frame.items()
-    values, seen = zip(*(_from_column(name, *column) for column in columns), strict=True)
-    mask = np.stack(seen, axis=-1).reshape(frame.shape)
-    return np.stack(values, axis=-1).reshape(frame.shape), None if mask.all() else mask
+# What readers call a column without a header, which is how a frame's index is saved.
+_UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|__UNNAMED__\d+)?")
 
 
-def _from_column(name: str, label: Any, column: Any) -> tuple[np.ndarray, np.ndarray]:
-    kind = column.dtype
-    if kind.kind in "biuf":
-        nullable = type(getattr(kind, "na_value", None)).__name__ == "NAType"
-        seen = ~column.isna().to_numpy(bool) if nullable else np.ones(len(column), bool)
-        return column.to_numpy(np.float64, na_value=np.nan), seen
-    remedy = f"drop it, with {name}.drop(columns={label!r})"
-    values, mask = from_objects(
-        f"column {label!r} of {name}", column.astype(object).to_numpy(), None, remedy
-    )
-    return values, np.ones(len(column), bool) if mask is None else mask
+def from_frame(name: str, frame: Any, is_library: bool) -> Contents:
+    """A frame or a column of pandas, polars or Arrow, without an index that was saved as data.
 
+    A library may have columns of text, such as its spectra's names, which are left out too.
+    """
+    if not (is_pandas := hasattr(frame, "iloc")) and not hasattr(frame, "columns"):
+        return Contents(_from_column(name, frame, "drop it"))
+    labels = frame.axes[-1] if is_pandas else getattr(frame, "column_names", None) or frame.columns
+    first = len(list(itertools.takewhile(_UNNAMED.fullmatch, map(str, labels))))
+    first = 0 if first == len(labels) else first
+    # Arrow names the index, and puts it last.
+    kept = [j for j in range(first, len(labels)) if "__index_level_" not in str(labels[j])]
+    rows = named("index", frame.index) if is_pandas else None
+    if is_pandas and frame.ndim == 1:
+        values: Any = _from_column(name, frame.iloc[first:], "drop it")
+        return Contents(values, labels=(named("index", labels[first:]),))
 
-def from_arrow(name: str, frame: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """`from_pandas`, for polars and for Arrow."""
-    if not hasattr(frame, "columns"):
-        values, seen = _from_arrow_column(name, frame)
+    kinds = set(frame.dtypes.iloc[kept]) if is_pandas else set()
+    if len(kinds) == 1 and all(isinstance(a, np.dtype) and a.kind in "biufc" for a in kinds):
+        values = (frame if len(kept) == len(labels) else frame.iloc[:, kept]).to_numpy()
     else:
-        labels = getattr(frame, "column_names", None) or frame.columns
-        columns = frame.get_columns() if hasattr(frame, "get_columns") else frame.columns
+        columns = {j: frame.iloc[:, j] if is_pandas else frame[labels[j]] for j in kept}
+        kept = [j for j in kept if not (is_library and _is_text(columns[j]))]
+        remedy = f"drop it, with {name}.drop(columns={{!r}})" if is_pandas else "drop it"
         parts = [
-            _from_arrow_column(f"column {label!r} of {name}", column)
-            for label, column in zip(labels, columns, strict=True)
+            _from_column(f"column {labels[j]!r} of {name}", columns[j], remedy.format(labels[j]))
+            for j in kept
         ]
-        if not parts:
-            return np.empty((len(frame), 0)), None
-        values, seen = (np.column_stack(part) for part in zip(*parts, strict=True))
-    return values, None if seen.all() else seen
+        values = np.ma.column_stack(parts) if parts else np.empty((len(frame), 0))
+    own = named("columns", np.asarray(labels)[kept])
+    if kept and not (is_library or own.loose):
+        _refuse_count(name, labels[kept[0]], values[:, 0])
+    return Contents(values, labels=(rows, own))
 
 
-def _from_arrow_column(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
-    values = np.asarray(column)
-    if values.dtype.kind not in "biuf":
-        objects = values.astype(object if values.dtype.kind == "O" else str).astype(object)
-        values = from_objects(name, objects, None, "drop it, or convert it to float")[0]
-    seen = np.expand_dims(~np.asarray(column.is_null()), tuple(range(1, values.ndim)))
-    return values, np.broadcast_to(seen, values.shape)
-
-
-def from_objects(
-    name: str, objects: np.ndarray, mask: np.ndarray | None, remedy: str = "convert it to float"
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """`objects` as float64, and `mask` without the entries that declare a gap."""
-    objects = objects if mask is None else np.where(mask, objects, 0)
+def from_objects(name: str, objects: np.ndarray, remedy: str) -> np.ma.MaskedArray:
+    """As numbers, with a mask that includes any that `objects` has."""
+    gaps, objects = np.ma.getmaskarray(objects), np.ma.filled(objects, False)
     kinds = set(map(type, objects.flat))
     absent = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
-    wrong = {k for k in kinds - absent if not issubclass(k, numbers.Real | Decimal | np.bool_)}
-    if wrong:
+    if wrong := {k for k in kinds - absent if not issubclass(k, numbers.Real | Decimal | np.bool_)}:
         example = next(item for item in objects.flat if type(item) in wrong)
         raise TypeError(f"{name} must hold real numbers, but holds {example!r:.40}; {remedy}.")
     if absent:
-        seen = np.array([type(item) not in absent for item in objects.flat]).reshape(objects.shape)
-        objects, mask = np.where(seen, objects, 0), seen if mask is None else seen & mask
-    return objects.astype(np.float64), mask
+        gaps = gaps | np.reshape([type(item) in absent for item in objects.flat], objects.shape)
+    dtype = bool if kinds - absent <= {bool, np.bool_} else np.float64
+    return np.ma.masked_array(np.where(gaps, False, objects).astype(dtype), gaps)
+
+
+def _from_column(name: str, column: Any, remedy: str) -> np.ma.MaskedArray:
+    nullable = type(getattr(getattr(column, "dtype", None), "na_value", None)).__name__ == "NAType"
+    nulls = column.is_null() if hasattr(column, "is_null") else column.isna() if nullable else False
+    values = np.ma.masked_array(np.asarray(column))
+    values[np.asarray(nulls)] = np.ma.masked
+    if values.dtype.kind in "biufc":
+        return values
+    objects = values if values.dtype == object else values.astype(str).astype(object)
+    return from_objects(name, objects, f"{remedy}, or convert it to float")
+
+
+def _is_text(column: Any) -> bool:
+    values = np.asarray(column)
+    if values.dtype != object:
+        return values.dtype.kind not in "biufc"
+    return not any(isinstance(v, numbers.Real | Decimal) and v == v for v in values.flat)
+
+
+def _refuse_count(name: str, label: Any, column: np.ndarray) -> None:
+    """An index with a name cannot be told from data, except by its values."""
+    if isinstance(label, str) and len(column) > 2 and np.ma.filled(np.diff(column) == 1, 0).all():
+        raise ValueError(
+            f"column {label!r} of {name} only counts the rows, as a saved index does; drop it, or "
+            "if it is data, pass a NumPy array."
+        )

@@ -1,10 +1,13 @@
 """Labels along an axis, by which a basis or a mask is put in the order of X."""
 
+import numbers
 from collections import Counter
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+
+_RECALIBRATED = 1.1  # the most by which two lists of one instrument's bands differ in proportion
 
 
 class Labels(NamedTuple):
@@ -12,43 +15,24 @@ class Labels(NamedTuple):
 
     axis: str  # its name in errors
     values: np.ndarray
-    default: bool  # whether they may be only the positions, which the library counted by itself
+    loose: bool  # whether they give way to positions: a library's own count, or a header's bands
+    needed: Any = True  # which of them another array must have
 
 
-def packages_of(data: Any) -> set[str]:
-    """Those that define the type of `data` and its bases. None is imported."""
-    return {base.__module__.partition(".")[0] for base in type(data).__mro__}
-
-
-def labels_of(data: Any) -> tuple[Labels | None, ...]:
-    """For each axis of a labelled container. Any other has none."""
-    packages = packages_of(data)
-    if "xarray" in packages and hasattr(data, "dims"):
-        indexes = getattr(data, "indexes", {})
-        return tuple(
-            Labels(str(axis), np.asarray(indexes[axis]), False) if axis in indexes else None
-            for axis in data.dims
-        )
-    if "pandas" in packages and hasattr(data, "iloc"):
-        return tuple(map(_counted, ("index", "columns"), data.axes))
-    if "anndata" in packages and hasattr(data, "var_names"):
-        return _counted("obs_names", data.obs_names), _counted("var_names", data.var_names)
-    if packages & {"polars", "pyarrow"} and hasattr(data, "columns"):
-        names = getattr(data, "column_names", None) or data.columns
-        return None, _counted("columns", names)
-    return ()
-
-
-def _counted(axis: str, labels: Any) -> Labels:
-    values, positions = np.asarray(labels), range(len(labels))
+def named(axis: str, labels: Any) -> Labels:
+    """Labels that may be only the positions, as a library counts them by itself."""
+    values = np.asarray(labels)
     if values.dtype.kind in "iu":
-        return Labels(axis, values, np.array_equal(values, positions))
-    plain = all(str(v).removeprefix("column_") == str(i) for i, v in enumerate(values))
-    return Labels(axis, values, plain)
+        return Labels(axis, values, np.array_equal(values, range(len(values))))
+    counted = all(str(v).removeprefix("column_") == str(i) for i, v in enumerate(values))
+    return Labels(axis, values, counted)
 
 
 def order_of(name: str, given: Labels | None, wanted: Labels | None) -> np.ndarray | None:
-    """Where each of the `wanted` labels of X is among those `given`; None to go by position."""
+    """Where each of the `wanted` labels of X is among those `given`; None to go by position.
+
+    It is -1 for one that is absent but not needed.
+    """
     if given is None or wanted is None:
         return None
     with suppress(TypeError):  # pandas' NA cannot be compared
@@ -59,16 +43,18 @@ def order_of(name: str, given: Labels | None, wanted: Labels | None) -> np.ndarr
     if have == need:
         return None
     counts, places = Counter(have), {key: i for i, key in enumerate(have)}
-    matched = all(counts[key] == 1 for key in need) and len({*need}) == len(need)
-    if matched and (len(have) == len(need) or not wanted.default):
-        return np.array([places[key] for key in need], np.intp)
-    if given.default or wanted.default:
-        return None
-    absent = [v for v, key in zip(wanted.values.tolist(), need, strict=True) if not counts[key]]
+    order = np.array([places.get(key, -1) for key in need])
+    absent = wanted.values[(order < 0) & wanted.needed].tolist()
+    repeat = any(counts[key] > 1 for key in need) or len({*need}) < len(need)
+    only_counts = wanted.loose and wanted.values.dtype.kind != "f" and len(have) != len(need)
+    if not (absent or repeat or only_counts):
+        return order
+    if given.loose or wanted.loose:
+        return _by_rank(have, need)
     fault = f"lacks {absent[:5]} of X's" if absent else "has another order, and labels repeat"
     raise ValueError(
         f"{name} is labelled {given.values[:5].tolist()}... along {given.axis!r}, and {fault}; "
-        f"give it the labels of X's {wanted.axis!r}, or pass np.asarray({name}) to go by position."
+        f"give it the labels of X's {wanted.axis!r}, or pass a NumPy array to go by position."
     )
 
 
@@ -84,3 +70,13 @@ def _key(label: Any, single: bool) -> Any:
     if isinstance(label, float | np.floating) and not float(label).is_integer():
         return float(np.float32(label)) if single else float(f"{label:.12g}")
     return label
+
+
+def _by_rank(have: list[Any], need: list[Any]) -> np.ndarray | None:
+    """The order of the same bands in other units, rounded otherwise or calibrated again."""
+    if len(have) != len(need) or not all(isinstance(v, numbers.Real) and v for v in have + need):
+        return None
+    ratios = np.sort(have) / np.sort(need)
+    order = np.argsort(have, stable=True)[np.argsort(np.argsort(need, stable=True))]
+    alike = ratios.max() < _RECALIBRATED * ratios.min()
+    return order if alike and np.any(np.diff(order) != 1) else None

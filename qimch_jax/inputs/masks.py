@@ -1,7 +1,10 @@
-"""From `where=`, `missing=` and what a container declares, to a matrix with the cheapest masks."""
+"""From `where=` and markers to a matrix with the cheapest masks."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,83 +12,96 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from qimch_jax.inputs.unpack import from_dlpack
+from qimch_jax.inputs.contents import Contents
+from qimch_jax.inputs.labels import order_of
+from qimch_jax.inputs.unpack import open_container
 from qimch_jax.linalg.products import count, dot
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.base import both, working_dtype
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import drive
-from qimch_jax.matrix.gaps import Gaps
 from qimch_jax.matrix.host import Host
-from qimch_jax.matrix.split import Whole
-from qimch_jax.matrix.view import View, mask_columns, view_of
-from qimch_jax.runtime.loops import is_traced
-from qimch_jax.runtime.staging import stage
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.runtime.loops import detached, is_traced
 
 
-class Masks(NamedTuple):
-    """Each is None, or true where the matrix is observed."""
-
-    rows: Any = None  # (n,)
-    columns: Any = None  # (m,)
-    entries: Any = None  # with the matrix's axes, of which any but the last may have length 1
-
-    def both(self, other: "Masks") -> "Masks":
-        """The masks that show what these and the `other` both show."""
-        return Masks(*map(_both, self, other))
-
-
-def _both(one: Any, other: Any) -> Any:
-    return other if one is None else one if other is None else one & other
-
-
-def sort_mask(where: Any, layout: tuple[int, ...]) -> Masks:
-    """A caller's mask, by what its shape says that it hides."""
-    if where is None:
-        return Masks()
-    if isinstance(where, list | tuple) and is_traced(where):
-        where = jnp.asarray(where)
-    where = where if hasattr(where, "is_null") else from_dlpack("where", where)
-    mask = where if isinstance(where, Array) else np.asarray(np.ma.filled(where, False))
+def align_mask(where: Any, X: Contents) -> Any:
+    """A mask for the caller's container, as a boolean array for X's values. Its gaps are false."""
+    mask, _, labels, axes, *_ = open_container("where", where)
+    if not isinstance(mask, Array):
+        mask = np.asarray(np.ma.filled(mask, False))
     if mask.dtype != bool:
         raise TypeError(
             f"where must be a boolean mask, got type {mask.dtype}; pass a comparison such as "
-            "np.isfinite(X), which is true where X is observed."
+            "X > 0, which is true where X is observed."
         )
+    xp, own = jnp if isinstance(mask, Array) else np, list(X.labels)
+    if axes and {*axes} <= {*X.axes}:  # xarray broadcasts by name
+        mask = xp.transpose(mask, [axes.index(axis) for axis in X.axes if axis in axes])
+        mask = xp.expand_dims(mask, [i for i, axis in enumerate(X.axes) if axis not in axes])
+        labels = tuple(dict(zip(axes, labels, strict=False)).get(axis) for axis in X.axes)
+    if len(labels) == len(own) - 1:  # a mask of rows
+        del own[X.axis]
+    for axis, (given, wanted) in enumerate(zip(labels, own, strict=False)):
+        broadcasts = mask.shape[axis] == 1 or len(labels) != len(own)
+        if not broadcasts and (order := order_of("where", given, wanted)) is not None:
+            mask = xp.take(mask, order, axis)
+    return xp.moveaxis(mask, X.axis, -1) if mask.ndim == len(X.axes) > 0 else mask
+
+
+def sort_mask(mask: Any, layout: tuple[int, ...]) -> tuple[Any, Any, Any]:
+    """As a mask of rows, of columns or of entries, by what its shape says. The others are None."""
     *leading, columns = layout
     rows = math.prod(leading)
     if mask.shape in (layout[:-1], (rows,)):
-        return Masks(rows=_placed(mask.reshape(rows)))
-    if mask.ndim != len(layout) or any(
-        size not in (1, wanted) for size, wanted in zip(mask.shape, layout, strict=True)
-    ):
+        return jax.device_put(mask.reshape(rows)), None, None
+    fits = all(size in (1, wanted) for size, wanted in zip(mask.shape, layout, strict=False))
+    if mask.ndim != len(layout) or not fits:
         raise ValueError(
             f"where must have one entry for each row, shape {layout[:-1]}, got shape {mask.shape}. "
             f"A mask of columns has shape {(1,) * len(leading) + (columns,)}, and a mask of "
             f"entries {layout}."
         )
     if mask.shape[-1] == 1:
-        xp = jnp if isinstance(mask, Array) else np
-        return Masks(rows=_placed(xp.broadcast_to(mask[..., 0], leading).reshape(rows)))
-    return Masks(columns=mask.reshape(columns)) if mask.size == columns else Masks(entries=mask)
+        return jnp.broadcast_to(mask[..., 0], leading).reshape(rows), None, None
+    return (None, mask.reshape(columns), None) if mask.size == columns else (None, None, mask)
 
 
-def _placed(mask: Any) -> Array:
-    return mask if isinstance(mask, Array) else jax.device_put(mask)
+def find_gaps(name: str, matrix: Matrix, entries: Any, markers: tuple[Any, ...]) -> Matrix:
+    """`with_gaps`, and a pass to see if masks of rows and columns will do, which cost far less."""
+    if matrix.is_sparse:
+        raise TypeError(
+            f"{name} is sparse, and sparse storage cannot take missing= or a mask of entries; "
+            f"mask whole rows or columns with where=, or pass {name}.todense()."
+        )
+    gapped = with_gaps(matrix, entries, as_read(markers, matrix.storage.dtype))
+    rows, columns, whole, rectangular = drive(_survey, gapped, per_row=(True, False, False, False))
+    if is_traced(rectangular) or not rectangular:
+        return gapped.masked(rows, columns)
+    plain = dataclasses.replace(matrix, observed=None).viewed(markers=None)
+    return plain.masked(None if whole else rows, columns)
 
 
-def check_markers(missing: Any) -> tuple[Any, ...]:
-    """The values of `missing=`, each a real scalar that may be traced."""
-    several = isinstance(missing, list | tuple) or getattr(missing, "ndim", 0) == 1
-    markers = tuple(missing) if several else () if missing is None else (missing,)
-    for marker in markers:
-        value = marker if isinstance(marker, Array) else np.asarray(marker)
-        if value.ndim or not any(jnp.issubdtype(value.dtype, t) for t in (np.integer, np.floating)):
-            shown = f"an array of shape {value.shape}" if value.ndim else repr(missing)
-            raise TypeError(
-                f"missing must be a number, such as np.nan or -9999, or a tuple of them; got "
-                f"{shown}. A boolean mask goes to where=."
-            )
-    return markers
+def with_gaps(matrix: Matrix, entries: Any, markers: Array) -> Matrix:
+    """With this mask of `entries`, which may be None, and these `markers` besides its own."""
+    observed, layout = matrix.observed, matrix.layout
+    if entries is not None:
+        entries = both(entries, observed and observed.values)
+        on_device = matrix.traced or is_traced(entries)
+        xp: Any = jnp if on_device else np
+        observed = (Dense if on_device else Host)(xp.broadcast_to(entries, layout))
+    if matrix.has_gaps:
+        markers = jnp.concatenate([matrix.view.markers, markers])  # type: ignore[list-item]
+    shown = both(matrix.column_mask, np.ones(layout[-1], bool))
+    return dataclasses.replace(matrix, observed=observed).viewed(markers=markers, column_mask=shown)
+
+
+def as_read(markers: tuple[Any, ...], stored: Any) -> Array:
+    """The markers, rounded as entries that hold them are: in storage, and then when read."""
+    working, xp = working_dtype(stored), jnp if is_traced(markers) else np
+    if jnp.issubdtype(stored, jnp.floating) and np.dtype(stored).itemsize < working.itemsize:
+        markers = tuple(xp.asarray(v).astype(np.dtype(stored).newbyteorder("=")) for v in markers)
+    with np.errstate(over="ignore"):
+        return xp.array([xp.asarray(marker).astype(working) for marker in markers], working)
 
 
 def refuse_gaps(name: str, matrix: Matrix, user: str, remedy: str) -> None:
@@ -97,77 +113,28 @@ def refuse_gaps(name: str, matrix: Matrix, user: str, remedy: str) -> None:
         )
 
 
-def apply_masks(name: str, matrix: Matrix, masks: Masks, markers: tuple[Any, ...]) -> Matrix:
-    """`matrix`, with these masks and markers besides its own. Those of entries cost it a pass."""
-    matrix = mask_columns(matrix.masked(masks.rows), masks.columns)
-    if masks.entries is None and not markers:
-        return matrix
-    gapped = _with_gaps(name, matrix, masks.entries, markers)
-    rows, columns, whole, rectangular = drive(_survey, gapped, per_row=(True, False, False, False))
-    if is_traced(rectangular) or not rectangular:
-        return mask_columns(gapped.masked(rows), columns)
-    return mask_columns(gapped.source if whole else gapped.source.masked(rows), columns)
+def count_entries(matrix: Matrix, test: Callable[[Array], Array] | None) -> tuple[Array, Array]:
+    """In each row and in each column: how many are observed, or else pass a `test` that 0 fails."""
+    if not matrix.is_sparse or test is None:
+        return matrix.sweep(Partial(_count, test and Partial(test)))
+    (rows, columns), flags = matrix.shape, matrix.mapped(lambda x: test(x).astype(x.dtype))
+    ones = partial(jnp.ones, dtype=matrix.dtype)
+    return flags.project(ones((1, columns)))[:, 0], flags.combine(ones((rows, 1)))[0]
 
 
-def _with_gaps(name: str, matrix: Matrix, mask: Any, markers: tuple[Any, ...]) -> View:
-    source, gaps = view_of(matrix).source, view_of(matrix).gaps
-    if not isinstance(source, Dense | Host):
-        raise TypeError(
-            f"{name} is sparse, and sparse storage cannot take missing= or a mask of entries; "
-            f"mask whole rows or columns with where=, or pass {name}.todense()."
-        )
-    values = _as_read(markers, source)
-    if gaps and matrix.has_gaps:
-        values = jnp.concatenate([gaps.markers.value, values])
-        mask = _both(mask, gaps.entries)
-    if mask is not None and source.traced:
-        mask = _placed(mask)
-    if mask is not None and len(mask) != source.layout[0]:
-        mask = Whole(mask)
-    columns = np.ones(source.layout[-1], bool) if matrix.column_mask is None else matrix.column_mask
-    return View(source, Gaps(mask, Whole(values), Whole(columns)))
+def _count(test: Any, block: Array, seen: Array) -> tuple[Array, Array]:
+    flags = (seen if test is None else test(block)).astype(jnp.float32)
+    # On a CPU, a product is the fastest way down columns.
+    return jnp.sum(flags, axis=1), dot(jnp.ones(len(flags), flags.dtype), flags)
 
 
-def _as_read(markers: tuple[Any, ...], source: Dense | Host) -> Array:
-    """The markers, rounded as entries that hold them are: in storage, and then when read."""
-    stored = source.stored_dtype
-    stored = stored if jnp.issubdtype(stored, jnp.floating) else source.dtype
-    if is_traced(markers):
-        stored = jax.dtypes.canonicalize_dtype(np.dtype(stored).newbyteorder("="))
-        return jnp.stack([jnp.asarray(v).astype(stored).astype(source.dtype) for v in markers])
-    with np.errstate(over="ignore"):
-        values = np.array([float(v) for v in markers]).astype(stored).astype(source.dtype)
-    return values  # type: ignore[return-value]
-
-
-def _survey(matrix: View) -> tuple[Array, Array, Array, Array]:
+def _survey(matrix: Matrix) -> tuple[Array, Array, Array, Array]:
     """Which rows and which columns have an observed entry, and two flags.
 
     The first is whether every row has one. The second is whether those rows are fully observed in
     those columns, so that no mask of entries is needed.
     """
-    if is_traced(matrix) and matrix.traced:
-        matrix = jax.lax.stop_gradient(matrix)
-    return _summarize(*matrix.sweep(Partial(_count_seen)), matrix.split)
-
-
-def _count_seen(block: Array, seen: Array) -> tuple[Array, Array]:
-    seen = seen.astype(jnp.float32)  # on a CPU, products are the fastest way down columns
-    return jnp.sum(seen, axis=1), dot(jnp.ones(len(seen), seen.dtype), seen)
-
-
-@stage("split")
-def _summarize(in_row: Array, in_column: Array, split: Any) -> tuple[Array, Array, Array, Array]:
+    in_row, in_column = count_entries(detached(matrix), None)
     rows, columns = in_row > 0, in_column > 0
     ragged = rows & (in_row.astype(jnp.int32) != count(columns))
-    return rows, columns, ~split.any(~rows), ~split.any(ragged)
-
-
-def marked_rows(basis: Array, missing: Any) -> np.ndarray:
-    """Which rows hold a `missing` value other than zero, which any basis may. None do under jit."""
-    markers = check_markers(missing)
-    if is_traced(basis, markers):
-        return np.zeros(len(basis), bool)
-    with np.errstate(over="ignore"):
-        values = np.array([float(marker) for marker in markers if marker != 0], basis.dtype)
-    return np.asarray(np.isin(basis, values).any(axis=1))
+    return rows, columns, ~matrix.split.any(~rows), ~matrix.split.any(ragged)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.mesh import run_on_mesh, split_of
 from qimch_jax.matrix.uncached import keep_uncached
 from qimch_jax.runtime.backend import tuning
@@ -28,14 +28,10 @@ def execute(function: Callable[..., T], *arguments: Any, per_row: Any = False, *
     if not all(getattr(argument, "traced", True) for argument in arguments):
         if _steppable(arguments):
             return function(*arguments, **static)
-        cause = _SHARDED if _meshed(arguments) else _TRACED
-        arguments = jax.tree.map(
-            lambda leaf: leaf.on_device(cause) if isinstance(leaf, Matrix) else leaf,
-            arguments,
-            is_leaf=lambda leaf: isinstance(leaf, Matrix),
-        )
+        cause = _SHARDED if any(split_of(argument).mesh for argument in arguments) else _TRACED
+        arguments = jax.tree.map(partial(_on_device, cause), arguments, is_leaf=_is_matrix)
     flags, structure = jax.tree.flatten(per_row)
-    return _compiled(function, tuple(static.items()), tuple(flags), structure, *arguments)
+    return _compiled((function, tuple(static.items()), tuple(flags), structure), *arguments)
 
 
 def drive(function: Callable[..., T], *arguments: Any, per_row: Any = False, **static: Any) -> T:
@@ -51,21 +47,21 @@ def drive(function: Callable[..., T], *arguments: Any, per_row: Any = False, **s
 
 def _steppable(arguments: tuple[Any, ...]) -> bool:
     """Whether Python can steer: nothing is traced, and nothing needs `shard_map`."""
-    return not (_meshed(arguments) or compiling() or is_traced(arguments))
+    meshed = any(split_of(argument).mesh is not None for argument in arguments)
+    return not (meshed or compiling() or is_traced(arguments))
 
 
-def _meshed(arguments: tuple[Any, ...]) -> bool:
-    return any(split_of(argument).mesh is not None for argument in arguments)
+def _is_matrix(node: Any) -> bool:
+    return isinstance(node, Matrix)
+
+
+def _on_device(cause: str, node: Any) -> Any:
+    return node.on_device(cause) if _is_matrix(node) else node
 
 
 # A program that reads only a mask must still run on the devices of its matrix.
-@partial(jax.jit, static_argnums=(0, 1, 2, 3), keep_unused=True)
-def _compiled(
-    function: Callable[..., T],
-    static: tuple[tuple[str, Any], ...],
-    flags: tuple[bool, ...],
-    structure: Any,
-    *arguments: Any,
-) -> T:
+@partial(jax.jit, static_argnums=0, keep_unused=True)
+def _compiled(call: tuple[Any, ...], *arguments: Any) -> Any:
+    function, static, flags, structure = call
     bound = partial(function, **dict(static))
     return keep_uncached(run_on_mesh(bound, arguments, structure.unflatten(flags)))

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.matrix.split import Whole
-
 # An entry must be off by this share of its fit. A peak is noisier than its row and column suggest.
 _OWN_SHARE = 0.25
 
@@ -22,14 +20,6 @@ class RowRule(NamedTuple):
     coefficients: Array  # (rows, r)
     limit: Array  # (rows,), on a residual, in units of its column's noise; inf if none is faulty
     floor: Array  # (rows,), the least residual that matters
-
-
-class Mending(NamedTuple):
-    """Faults are found again in each block that is read, so that no mask of entries is stored."""
-
-    rows: RowRule
-    columns: Whole  # a `ColumnRule`
-    idle: Whole  # whether no entry changes
 
 
 def is_fill(values: Array, fill: Array) -> Array:

@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import PartitionSpec, get_abstract_mesh
 
-from qimch_jax.matrix.split import Split, Whole
+from qimch_jax.matrix.shards import Split
+from qimch_jax.matrix.view import PER_ROW, View
 from qimch_jax.runtime.lockstep import agree, lockstep
 
 T = TypeVar("T")
@@ -46,20 +47,16 @@ def _in_shard_map(function: Callable[..., T], per_row: Any, *arguments: Any) -> 
             results = function(*arguments)
             return jax.tree.map(lambda own, part: part if own else agree(part), per_row, results)
 
-    return jax.shard_map(
-        on_shard,
-        in_specs=tuple(map(_argument_specs, arguments)),
-        out_specs=_result_specs(arguments, per_row, get_abstract_mesh().axis_names),
-        check_vma=False,
-    )(*arguments)
+    inputs = tuple(map(_argument_specs, arguments))
+    outputs = _result_specs(arguments, per_row, get_abstract_mesh().axis_names)
+    return jax.shard_map(on_shard, in_specs=inputs, out_specs=outputs, check_vma=False)(*arguments)
 
 
 def _argument_specs(argument: Any) -> Any:
-    def is_whole(part: Any) -> bool:
-        return isinstance(part, Whole)
-
-    axes = split_of(argument).axes
-    return jax.tree.map(lambda a: _spec(() if is_whole(a) else axes), argument, is_leaf=is_whole)
+    rows: Any = _spec(split_of(argument).axes)
+    view = View(**{name: rows if name in PER_ROW else _spec(()) for name in vars(View())})  # type: ignore[arg-type]
+    nodes, structure = jax.tree.flatten(argument, is_leaf=lambda node: isinstance(node, View))
+    return jax.tree.unflatten(structure, [view if isinstance(a, View) else rows for a in nodes])
 
 
 def _result_specs(arguments: tuple[Any, ...], per_row: Any, among: tuple[str, ...]) -> Any:

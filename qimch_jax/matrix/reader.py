@@ -1,131 +1,156 @@
-"""Rows of an array on the host or on disk, as NumPy arrays. A failed read names its rows."""
+"""Rows of an array on the host or on disk, as NumPy arrays. A failed read names its rows.
 
+If a file is stored in chunks, any entry costs the read of its whole chunk, and often its
+decompression. So both passes and samples go by bands: adjacent rows that make up whole chunks.
+"""
+
+import itertools
 import math
 import mmap
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from qimch_jax.matrix.lazy import fetch, find_mapping
+from qimch_jax.matrix.base import height
 
-Read = Callable[[int, np.ndarray, np.ndarray | None], None]
-# Takes the values of some rows, as stored, and their row numbers.
-Check = Callable[[np.ndarray, np.ndarray], None]
+_BAND_BYTES = 2**28  # the most that is read at once; a larger layer of chunks is read in parts
 
 
 class Reader:
-    """Reads anything with `shape`, `dtype` and slicing. It is equal only to itself."""
+    """Reads anything with `shape`, `dtype` and slicing. It is equal only to itself.
 
-    PEEKED_ROWS = 16
+    Args:
+        name: that of the array, in errors.
+        data: the array.
+        axis: the one that holds the columns. Everything that is read has it last.
+        encoding: what can `decode` a slice, unless that holds the values themselves.
+        loader: the expression that loads the caller's object with its meaning, for errors.
+    """
 
-    def __init__(self, name: str, data: Any) -> None:
-        self.name, self.data = name, data
-        self.leading, self.columns = tuple(data.shape[:-1]), data.shape[-1]
-        self.mapping = find_mapping(data)
-
-    def peek(self, check: Check) -> None:
-        """Run `check` on a few rows from all over the array."""
-        rows = np.linspace(0, math.prod(self.leading) - 1, self.PEEKED_ROWS).astype(np.int64)
-        check(self.take(rows := np.unique(rows), self.data.dtype), rows)
-
-    def expect(self, rows: np.ndarray) -> None:
-        """A hint that these rows will be taken. It helps only where rows share their reads."""
-
-    def in_order(self) -> Read:
-        """`read`, for one pass from the first row to the last."""
-        return self.read
-
-    def read(self, start: int, out: np.ndarray, columns: np.ndarray | None = None) -> None:
-        """Fill `out` with the rows from `start` on, in all or these `columns`."""
-        with self._reading(start, start + len(out) - 1):
-            self._copy((), start, out, columns)
-
-    def take(self, rows: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """These rows, which are distinct and sorted."""
-        out = np.empty((len(rows), self.columns), dtype)
-        if not len(rows):
-            return out
-        with self._reading(rows[0], rows[-1], len(rows)):
-            if isinstance(self.data, np.ndarray):
-                out[:] = self.data[np.unravel_index(rows, self.leading)]
-                return out
-            # h5py and zarr take one list of positions at a time.
-            lines, within = np.divmod(rows, self.leading[-1])
-            for line in np.unique(lines):
-                prefix = np.unravel_index(line, self.leading[:-1]) if self.leading[:-1] else ()
-                out[lines == line] = self._slice((*map(int, prefix), within[lines == line]))
-        return out
-
-    def entries(self, rows: np.ndarray, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """The entries at these positions."""
-        out = np.empty(len(rows), dtype)
-        if isinstance(self.data, np.ndarray) and len(rows):
-            with self._reading(rows.min(), rows.max(), len(rows)):
-                out[:] = self.data[(*np.unravel_index(rows, self.leading), columns)]
-            return out
-        distinct, position = np.unique(rows, return_inverse=True)
-        size = max(2**22 // self.columns, 1)
-        for start in range(0, len(distinct), size):
-            here = (position >= start) & (position < start + size)
-            block = self.take(distinct[start : start + size], dtype)
-            out[here] = block[position[here] - start, columns[here]]
-        return out
-
-    def _copy(
-        self, prefix: tuple[int, ...], start: int, out: np.ndarray, columns: np.ndarray | None
+    def __init__(
+        self,
+        name: str,
+        data: Any,
+        axis: int = -1,
+        encoding: Any = None,
+        loader: str = "np.array({})",
     ) -> None:
-        """A range of a cube's rows is whole slabs along one axis, and part of one at each end."""
-        slab = math.prod(self.leading[len(prefix) + 1 :])
-        done = 0
-        while done < len(out):
-            line, within = divmod(start + done, slab)
-            whole = 0 if within else (len(out) - done) // slab
-            size = whole * slab or min(slab - within, len(out) - done)
-            target = out[done : done + size]
-            if whole:
-                block = self._slice((*prefix, slice(line, line + whole)))
-                block = block if columns is None else block[..., columns]
-                if block.size != target.size:
-                    raise OSError(f"got {block.size} values in place of {target.size}")
-                np.copyto(target.reshape(block.shape), block, casting="unsafe")
-            else:
-                self._copy((*prefix, line), within, target, columns)
-            done += size
+        self.name, self.data, self.encoding, self.loader = name, data, encoding, loader
+        self.axis = axis % len(data.shape)
+        self.shape = self._columns_last(data.shape)
+        self.dtype = self._decoded(np.empty((0, self.shape[-1]), data.dtype)).dtype
 
-    def _slice(self, key: tuple[Any, ...]) -> np.ndarray:
-        block = fetch(self.data, key)
-        if np.ma.is_masked(block):
-            loader = ".compute()" if hasattr(self.data, "compute") else "[:]"
-            raise ValueError(f"its slices have masks; load it first, with {self.name}{loader}.")
-        return np.asarray(block)
+    def load(self) -> np.ndarray:
+        """The whole array."""
+        return self._read((), 0, height(self) - 1)
 
-    @contextmanager
-    def _reading(self, first: int, last: int, count: int | None = None) -> Iterator[None]:
+    def bands(self, least: int) -> Iterator[np.ndarray]:
+        """All rows in order, `least` or more at a time as far as memory allows."""
+        for start, stop in itertools.pairwise(self._edges(least).tolist()):
+            box = self._box(np.array([start, stop - 1]))
+            yield self._read(box, start, stop - 1).reshape(stop - start, self.shape[-1])
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """These rows, which are distinct and sorted. There is at least one."""
+        if isinstance(self.data, np.ndarray):
+            return self._read(np.unravel_index(rows, self.shape[:-1]), rows[0], rows[-1])
+        edges = self._edges(1 if self._chunks else self.shape[-2])
+        ends = np.flatnonzero(np.diff(np.searchsorted(edges, rows, "right"))) + 1
+        return np.concatenate([self._take_in_band(some) for some in np.split(rows, ends)])
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The entries at these positions."""
+        if isinstance(self.data, np.ndarray) and self.encoding is None:
+            places = *np.unravel_index(rows, self.shape[:-1]), columns
+            return self._read(places, rows.min(), rows.max())
+        out, parts = np.empty(len(rows), self.dtype), rows // self._most_rows
+        for here in (parts == number for number in np.unique(parts)):
+            distinct, position = np.unique(rows[here], return_inverse=True)
+            out[here] = self.take(distinct)[position, columns[here]]
+        return out
+
+    @property
+    def _most_rows(self) -> int:
+        return max(_BAND_BYTES // (self.shape[-1] * self.data.dtype.itemsize), 1)
+
+    @property
+    def _chunks(self) -> tuple[int, ...]:
+        """Their size along each axis, if there are any. dask lists all, and xarray only hints."""
+        sizes, hints = getattr(self.data, "chunks", None), getattr(self.data, "encoding", None)
+        if sizes is None and isinstance(hints, dict) and hints.get("preferred_chunks"):
+            sizes = [hints["preferred_chunks"].get(name, 1) for name in self.data.dims]
+        listed = isinstance(sizes, tuple | list) and len(sizes) == len(self.shape)
+        return self._columns_last([max(np.max(size), 1) for size in sizes or ()]) if listed else ()
+
+    def _edges(self, least: int) -> np.ndarray:
+        """The first row of each band, and the number of rows.
+
+        Bands divide the first axis along which one step, a slab of rows, fits in memory.
+        """
+        slabs = [math.prod(self.shape[axis + 1 : -1]) for axis in range(len(self.shape) - 1)]
+        axis = next(axis for axis, slab in enumerate(slabs) if slab <= self._most_rows)
+        slab, length = slabs[axis], slabs[axis] * self.shape[axis]
+        layer = slab * (self._chunks[axis] if self._chunks else 1)
+        size = min(least + -least % layer, self._most_rows - self._most_rows % slab)
+        starts = np.add.outer(np.arange(0, height(self), length), np.arange(0, length, size))
+        return np.append(starts, height(self))
+
+    def _box(self, rows: np.ndarray) -> tuple[slice, ...]:
+        """The least that holds these rows."""
+        places = np.unravel_index(rows, self.shape[:-1])
+        return tuple(slice(int(along.min()), int(along.max()) + 1) for along in places)
+
+    def _take_in_band(self, rows: np.ndarray) -> np.ndarray:
+        box: list[Any] = list(self._box(rows))
+        places = np.unravel_index(rows, self.shape[:-1])
+        within = [along - along.min() for along in places]
+        if not self._chunks:  # every library takes a list of positions along one axis
+            box[-1], within[-1] = np.unique(places[-1], return_inverse=True)
+        return self._read(tuple(box), rows[0], rows[-1])[tuple(within)]
+
+    def _read(self, key: tuple[Any, ...], first: int, last: int) -> np.ndarray:
+        """`key` is for the leading axes, and covers rows from `first` to `last`."""
         self._check_length()
         try:
-            with np.errstate(over="ignore"):  # the inf is reported later, with its row
-                yield
+            if isinstance(self.data, np.ndarray):
+                return self._decoded(np.moveaxis(self.data, self.axis, -1)[key])
+            whole = () if 0 < len(key) == self.axis else (slice(None),)
+            block = self.data[(*key[: self.axis], *whole, *key[self.axis :])]
+            block = block.compute() if hasattr(block, "compute") else block
+            return self._decoded(np.moveaxis(np.asanyarray(block), self.axis, -1))
         except Exception as error:
-            which = f"rows {first} to {last}"
-            which = which if count is None else f"{count} sampled from {which}"
-            raise OSError(f"Could not read {which} of {self.name}: {error}") from error
+            raise OSError(
+                f"Could not read rows {first} to {last} of {self.name}: {error}"
+            ) from error
+
+    def _decoded(self, block: np.ndarray) -> np.ndarray:
+        if self.encoding is None and np.ma.is_masked(block):
+            raise ValueError(f"its slices have masks; load it first, with {self.name}[:].")
+        return np.asarray(block) if self.encoding is None else self.encoding.decode(block)
+
+    def _columns_last(self, sizes: Any) -> tuple[int, ...]:
+        return *sizes[: self.axis], *sizes[self.axis + 1 :], sizes[self.axis]
 
     def _check_length(self) -> None:
         """Touching a mapped page past the end of its file would kill the process."""
-        if self.mapping is None:
-            return
-        buffer: Any = self.mapping.base
-        start = self.mapping.offset - self.mapping.offset % mmap.ALLOCATIONGRANULARITY
-        origin = np.frombuffer(buffer, np.uint8).ctypes.data - start
-        missing = np.lib.array_utils.byte_bounds(self.data)[1] - origin - buffer.size()
-        if missing <= 0:
-            return
-        rows = math.prod(self.leading)
-        lost = -(-missing // (self.columns * self.data.itemsize))
-        first = max(rows - lost, 0) if self.data.flags.c_contiguous else 0
-        raise OSError(
-            f"Could not read rows {first} to {rows - 1} of {self.name}: its file "
-            f"{self.mapping.filename} is truncated, and lacks {missing} bytes."
-        )
+        mapping: Any = find_mapping(self.data)
+        lacking = 0 if mapping is None else mapping.offset + mapping.nbytes - mapping.base.size()
+        if lacking > 0:
+            in_order = self.data.flags.c_contiguous and self.data.shape == self.shape
+            intact = height(self) * (self.data.nbytes - lacking) // self.data.nbytes
+            raise OSError(
+                f"Could not read rows {max(intact, 0) * in_order} to {height(self) - 1} of "
+                f"{self.name}: its file {mapping.filename} is truncated, and lacks {lacking} bytes."
+            )
+
+
+def find_mapping(data: Any) -> np.memmap | None:
+    """The memory map of which `data` is a view, if any."""
+    while isinstance(data, np.ndarray):
+        # A subclass may answer `base` with a new view of itself, as `spectral`'s images do.
+        base = np.ndarray.base.__get__(data)
+        if isinstance(data, np.memmap) and isinstance(base, mmap.mmap):
+            return data
+        data = base
+    return None

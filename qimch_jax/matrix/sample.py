@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import finite, nonzero, norms
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.transform import Transform
 from qimch_jax.runtime.staging import stage
 
@@ -22,14 +23,10 @@ class Sample(NamedTuple):
         return hide(self.present, transform.apply(self.rows))
 
 
+@stage(sweeps=0)
 def take_sample(matrix: Matrix, rows: Array) -> Sample:
     """These rows, with zero for NaN and inf."""
-    return _as_sample(matrix.take(rows), matrix.visible(rows))
-
-
-@stage()
-def _as_sample(values: Array, rows: Array) -> Sample:
-    return Sample(finite(values), rows >= 0)
+    return Sample(finite(matrix.take(rows)), matrix.visible(rows) >= 0)
 
 
 @stage()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qimch_jax.linalg.products import IN_BOUNDS, arange, argmax, finite, inner
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.backend import tuning
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.loops import choose, map_chunks

@@ -7,7 +7,6 @@ from jax import Array
 
 from qimch_jax.linalg.products import dot
 from qimch_jax.matrix.base import Runs, hide
-from qimch_jax.matrix.split import Split
 from qimch_jax.runtime.staging import stage
 
 
@@ -52,17 +51,3 @@ def pull_back(
 def add_to_rows(products: Array, offsets: Array, mask: Array | None) -> Array:
     """The second step of `pull_back`."""
     return hide(mask, products + offsets[None, :])
-
-
-@stage("split")
-def push_forward(
-    transform: Transform, sums: Array, coefficients: Array, mask: Array | None, split: Split
-) -> Array:
-    """From combinations of the source's rows to those of their images."""
-    sums *= transform.scale[None, :]
-    if transform.offset is None:
-        return sums
-    origin, totals = transform.origin(), split.total(jnp.sum(hide(mask, coefficients), axis=0))
-    return (
-        jnp.pad(sums, ((0, 0), (0, len(origin) - sums.shape[1]))) + totals[:, None] * origin[None]
-    )

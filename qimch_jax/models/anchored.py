@@ -12,6 +12,7 @@ from qimch_jax.linalg.decompositions import eigh
 from qimch_jax.linalg.products import dot, nonzero, normalize
 from qimch_jax.linalg.subspace import orthonormalize
 from qimch_jax.matrix.dense import Dense
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.lockstep import agree
 
@@ -50,9 +51,9 @@ def recover(
     # A row's noise falls with the root of its count. At these lengths it is the same for all.
     rows = normalize(contexts)[0] * jnp.sqrt(totals)[:, None]
     # As `Dense`, so that these small matrices are not split over a mesh.
-    anchors = solve(key, Dense(rows), None, k, where=candidates).anchors
+    anchors = solve(key, Matrix(Dense(rows)), None, k, where=candidates).anchors
     found = anchors[:, None] >= 0
-    shares = weights(Dense(contexts), jnp.where(found, contexts[anchors], 0))
+    shares = weights(Matrix(Dense(contexts)), jnp.where(found, contexts[anchors], 0))
     joint = distributions(shares).T * totals[None, :]  # Bayes' rule
     return anchors, distributions(joint), distributions(jnp.sum(joint, axis=1))
 

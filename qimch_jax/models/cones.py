@@ -11,8 +11,9 @@ from qimch_jax.inputs.checks import check_count
 from qimch_jax.linalg.nnls import nnls
 from qimch_jax.linalg.products import arange, argmax, count, dot, inner, nonzero, normalize, norms
 from qimch_jax.linalg.subspace import frame_of
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import each

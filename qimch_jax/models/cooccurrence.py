@@ -15,7 +15,7 @@ from jax import Array
 
 from qimch_jax.linalg.products import count, nonzero
 from qimch_jax.linalg.subspace import orthonormalize
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.models.anchored import inverse_root, top_eigenvectors
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import ZERO, repeat

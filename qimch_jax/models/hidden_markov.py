@@ -12,6 +12,7 @@ from qimch_jax.hull.task import MAX_ANCHORS
 from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.products import argmax, dot, einsum, nonzero
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sparse import from_entries
 from qimch_jax.models.anchored import (
     commonest,
@@ -143,9 +144,8 @@ def _fit(
     before = jnp.where(first, symbols, jnp.roll(tokens, 1))
     after = jnp.where(jnp.roll(first, -1), symbols, jnp.roll(tokens, -1))
     columns = jnp.concatenate([before, after + symbols + 1])
-    pairs = from_entries(
-        jnp.ones(len(columns)), jnp.tile(tokens, 2), columns, (symbols, 2 * symbols + 2)
-    )
+    entries = jnp.ones(len(columns)), jnp.tile(tokens, 2), columns
+    pairs = Matrix(from_entries(entries, (symbols, 2 * symbols + 2)))
     dtype = pairs.dtype
     totals = jnp.zeros(symbols, dtype).at[tokens].add(1)
     usable = commonest(totals, k, candidates)

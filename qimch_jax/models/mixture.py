@@ -13,10 +13,12 @@ from qimch_jax.hull.task import check_anchor_count
 from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.inputs.convert import as_small_array
 from qimch_jax.inputs.finite import raise_nonfinite
+from qimch_jax.inputs.unpack import unpack
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.products import argmax, dot, einsum, inner, nonzero, peak, squares
 from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.models.anchored import distributions
 from qimch_jax.runtime.carries import fori_loop
 from qimch_jax.runtime.entry import entry_point
@@ -70,16 +72,17 @@ def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 
         raise ValueError(
             "views must be a list of at least three matrices; split the columns in three."
         )
-    arrays = tuple(as_small_array(f"views[{i}]", view)[0] for i, view in enumerate(views))
+    named = {f"views[{i}]": view for i, view in enumerate(views)}
+    arrays = tuple(as_small_array(name, unpack(name, view))[0] for name, view in named.items())
     if any(a.ndim != 2 or len(a) != len(arrays[0]) for a in arrays):
         shapes = [a.shape for a in arrays]
         raise ValueError(
             f"views must be matrices with the same number of rows, got shapes {shapes}."
         )
-    k = check_anchor_count(k, Dense(arrays[0]), None)
-    for i, view in enumerate(arrays):
+    k = check_anchor_count(k, Matrix(Dense(arrays[0])), None)
+    for name, view in zip(named, arrays, strict=True):
         if not is_traced(view) and not np.isfinite(view).all():
-            raise_nonfinite(f"views[{i}]", Dense(view), "drop that sample from every view")
+            raise_nonfinite(name, Matrix(Dense(view)), "drop that sample from every view")
     key, steps = check_key(key), check_count("steps", steps, 0)
     cell_key, search_key = jax.random.split(key)
     moments, products = execute(_moments, cell_key, arrays, k=k)
@@ -90,7 +93,6 @@ def multiview_mixture(key: Array, views: Sequence[Any], k: int, *, steps: int = 
 def _standardize(views: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     """All columns side by side with mean 0 and variance 1, and their means and deviations."""
     data = jnp.concatenate(views, axis=1)
-    data = data.astype(Dense(data).dtype)
     center = jnp.mean(data, axis=0, keepdims=True)
     scale = peak((data - center).T)[None, :]
     deviation = scale * nonzero(jnp.std((data - center) / scale, axis=0, keepdims=True))

@@ -14,8 +14,9 @@ from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.inputs.finite import raise_nonfinite
 from qimch_jax.inputs.masks import refuse_gaps
 from qimch_jax.linalg.products import arange, argmax, finite, nonzero
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import hide
 from qimch_jax.matrix.execute import execute
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.models.anchored import commonest, distributions, recover
 from qimch_jax.models.cooccurrence import measure_corpus, word_contexts
 from qimch_jax.models.sharpening import sharpen

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
+import pickle
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -16,11 +17,19 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def record(cls: type[T]) -> type[T]:
-    """Make `cls` a frozen dataclass that prints readably, and register it as a pytree."""
+    """Make `cls` a frozen dataclass that prints readably, and a pytree that can be exported.
+
+    Exported programs know it by its name alone, so that it is free to move between modules.
+    """
     if "__repr__" not in vars(cls):
         cls.__repr__ = describe  # type: ignore[method-assign]
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    static_fields = {"serialize_auxdata": pickle.dumps, "deserialize_auxdata": pickle.loads}
+    return jax.export.register_pytree_node_serialization(
+        jax.tree_util.register_dataclass(frozen),
+        serialized_name=f"qimch_jax.{cls.__name__}",
+        **static_fields,  # type: ignore[arg-type]
+    )
 
 
 def describe(result: Any, **texts: str) -> str:

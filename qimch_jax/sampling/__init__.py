@@ -6,8 +6,7 @@ to its squared norm. An `Index` provides such draws.
 
 from qimch_jax.sampling.implicit import ImplicitFactor, subsample
 from qimch_jax.sampling.index import Index, build_index
-from qimch_jax.sampling.inner_product import estimate_inner_product
-from qimch_jax.sampling.rejection import sample_product
+from qimch_jax.sampling.products import estimate_inner_product, sample_product
 
 __all__ = [
     "ImplicitFactor",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import arange, finite, norms, peak, squares
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sparse import SLAB, Sparse
 from qimch_jax.runtime.carries import while_loop
 from qimch_jax.sampling.draws import uniform
@@ -42,8 +42,8 @@ def measure_rows(block: Array) -> tuple[Array, Array]:
 
 def sample_within(matrix: Matrix, segments: Array, rows: Array, words: Array) -> Array:
     """A column for each of `rows`, given two `words` for each; -1 for a zero row."""
-    if isinstance(matrix, Sparse):
-        return _sample_stored(matrix, rows, words)
+    if matrix.is_sparse:
+        return _sample_stored(matrix.storage, matrix.split.local(rows, matrix.local_rows), words)
     width = segment_width(matrix.shape[1])
     start = jnp.zeros_like(rows)
     if segments.shape[1]:
@@ -56,7 +56,7 @@ def sample_within(matrix: Matrix, segments: Array, rows: Array, words: Array) ->
 
 def _sample_stored(matrix: Sparse, rows: Array, words: Array) -> Array:
     """Sparse rows need no table: walk their few entries to the slab that the draw lands in."""
-    first, end = matrix.spans(rows)
+    first, end = matrix.starts[rows], matrix.starts[rows + 1]
 
     def walk(target: Array, scale: Array) -> tuple[Array, ...]:
         def step(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qimch_jax.inputs.checks import check_count, check_key
@@ -30,6 +31,9 @@ class ImplicitFactor:
     sampled columns of H, and a row of it is computed when it is asked for. Fields other than
     `singular_values` are not part of the interface.
 
+    `sample_product` and `estimate_inner_product` take it in place of a matrix. It can also be
+    sliced, and so outside `jit` any function can read it in blocks, as it would a file.
+
     Attributes:
         singular_values: (k,), estimates of the k largest singular values of H.
     """
@@ -41,7 +45,22 @@ class ImplicitFactor:
     bound: Array  # on ‖Ṽ[i]‖² ‖H‖_F² / ‖H[i]‖²
 
     def __repr__(self) -> str:
-        return f"ImplicitFactor(shape={(self.index.shape[0], self.coefficients.shape[1])})"
+        return f"ImplicitFactor(shape={self.shape})"
+
+    def __getitem__(self, key: Any) -> Array:
+        rows, *columns = key if isinstance(key, tuple) else (key,)
+        rows = range(self.shape[0])[rows] if isinstance(rows, int | slice) else rows
+        return self.rows(np.asarray(rows) if isinstance(rows, range) else rows)[..., *columns]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, k)."""
+        return self.index.shape[0], self.coefficients.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of its rows."""
+        return self.index.dtype
 
     @entry_point
     def rows(self, rows: Any) -> Array:

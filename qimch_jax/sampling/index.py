@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.inputs.checks import check_count, check_key
-from qimch_jax.inputs.convert import as_matrix
+from qimch_jax.inputs.convert import basis_markers, read_library, store, unpack_basis
 from qimch_jax.inputs.finite import raise_nonfinite
-from qimch_jax.inputs.masks import apply_masks, check_markers, sort_mask
+from qimch_jax.inputs.labels import Labels
+from qimch_jax.inputs.masks import align_mask, as_read, find_gaps, sort_mask
+from qimch_jax.inputs.stored import from_plain, to_plain, upgrade
 from qimch_jax.inputs.unpack import unpack
-from qimch_jax.matrix.base import Matrix, hide
+from qimch_jax.matrix.base import both, hide
 from qimch_jax.matrix.execute import execute
-from qimch_jax.matrix.sparse import Sparse
-from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.stored import from_plain, to_plain, upgrade
+from qimch_jax.matrix.matrix import Matrix, as_float32
+from qimch_jax.matrix.padded import is_small_array
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.backend import has_float64
 from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import compiling, is_traced
@@ -48,7 +50,7 @@ class Index:
     def __getstate__(self) -> dict[str, Any]:
         """Plain arrays, so that the classes behind the fields are free to change."""
         tables = self.sampler.lengths, self.sampler.sums, self.sampler.norm
-        plain = {"format": 3, "matrix": to_plain(self.matrix), "sampler": tables}
+        plain = {"format": 4, "matrix": to_plain(self.matrix), "sampler": tables}
         return vars(self) | plain
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -150,7 +152,7 @@ class Index:
                 f"of rows; got {values.dtype} of shape {values.shape}."
             )
         values = values.astype(self.dtype).reshape(-1, self.shape[1])
-        if isinstance(self.matrix, Sparse):  # its size changes, which a compiled program cannot do
+        if self.matrix.is_sparse:  # its size changes, which a compiled program cannot do
             return _replace_rows(self, rows.ravel(), values)
         return execute(_replace_rows, self, rows.ravel(), values, per_row=True)
 
@@ -164,11 +166,8 @@ class Index:
         return Index(hidden.matrix, *execute(_refresh, hidden, per_row=True))
 
     def narrowed(self) -> "Index":
-        tables = jax.tree.map(
-            lambda a: a.astype(jnp.float32) if a.dtype == jnp.float64 else a,
-            (self.sampler, self.segments),
-        )
-        return Index(self.matrix.narrowed(), tables[0], tables[1], self.nonfinite)
+        sampler, segments = as_float32((self.sampler, self.segments))
+        return Index(self.matrix.narrowed(), sampler, segments, self.nonfinite)
 
     def _positions(self, name: str, positions: Any, axis: int) -> Array:
         given = positions if isinstance(positions, Array) else np.asarray(positions)
@@ -209,23 +208,29 @@ def as_source(
     name: str, data: Any, where: Any = None, missing: Any = None, progress: bool = False
 ) -> Matrix | Index:
     """What a caller passed as `name`, as a matrix or an index, with all of its gaps masked."""
-    markers, declared = check_markers(missing), None
-    source: Matrix | Index
-    if isinstance(data, Index | Matrix):
-        # An index may have been built on another device.
-        source = data.narrowed() if isinstance(data, Index) and not has_float64() else data
-    else:
-        contents = unpack(name, data)
-        markers = contents.as_markers(markers)
-        fixed = tuple(float(marker) for marker in markers if not is_traced(marker))
-        source = as_matrix(name, contents._replace(markers=contents.markers + fixed), progress)
-        where, markers = contents.axes.align(where), markers + contents.markers
-        declared = contents.mask
-    layout = matrix_of(source).layout
-    masks = sort_mask(where, layout).both(sort_mask(declared, layout))
-    if masks.columns is None and masks.entries is None and not markers:
-        return source.masked(masks.rows)
-    return apply_masks(name, matrix_of(source), masks, markers)  # an index's tables no longer fit
+    contents = unpack(name, data, missing)
+    source, markers = contents.values, contents.gaps.markers
+    if not isinstance(source, Index | Matrix):
+        source = store(name, contents, progress)
+    elif not has_float64():  # an index may have been built on another device
+        source = source.narrowed()
+    rows = columns = entries = None
+    if where is not None:
+        rows, columns, entries = sort_mask(align_mask(where, contents), matrix_of(source).layout)
+    columns = both(columns, contents.bands)
+    if columns is None and entries is None and not markers:
+        return source.masked(rows)
+    matrix = matrix_of(source).masked(rows, columns)  # an index's tables no longer fit
+    return matrix if entries is None and not markers else find_gaps(name, matrix, entries, markers)
+
+
+def as_library(Y: Any, labels: Labels | None, missing: Any, progress: bool) -> Matrix | Index:
+    """Y, in the columns of X that have these `labels`. A small one is read as a basis is."""
+    source = as_source("Y", unpack_basis("Y", Y, labels), progress=progress)
+    if isinstance(source, Index) or compiling() or is_traced(source) or not is_small_array(source):
+        return source
+    view = source.viewed(markers=as_read(basis_markers(missing), source.storage.dtype)).view
+    return source.masked(None, read_library(source.storage.flat, view)[1])
 
 
 def matrix_of(source: Matrix | Index) -> Matrix:
@@ -244,7 +249,7 @@ def as_index(name: str, data: Any) -> Index:
 
 def _build_tables(matrix: Matrix) -> tuple[Sampler, Array, Array]:
     matrix = jax.lax.stop_gradient(matrix) if matrix.traced else matrix
-    if not isinstance(matrix, Sparse):
+    if not matrix.is_sparse:
         return _tables(matrix, *matrix.map_rows(measure_rows))
     return _tables(matrix, matrix.row_norms(), jnp.zeros((matrix.local_rows, 0), matrix.dtype))
 

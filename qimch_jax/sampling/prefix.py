@@ -18,7 +18,7 @@ from qimch_jax.linalg.products import (
     search_sorted,
     squares,
 )
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.records import record, static
 from qimch_jax.sampling.draws import below, stratify
 

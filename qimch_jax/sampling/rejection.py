@@ -1,18 +1,13 @@
-"""Length-square samples of a thin matrix times a vector, by masked rejection."""
+"""Masked rejection: a fixed number of proposals in each round, of which the accepted are kept."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qimch_jax.inputs.checks import check_count, check_key
 from qimch_jax.linalg.products import count, dot, normalize
-from qimch_jax.matrix.execute import execute
-from qimch_jax.runtime.entry import entry_point
 from qimch_jax.runtime.loops import repeat
-from qimch_jax.sampling.index import Index, as_index
 
 _MIN_PROPOSALS = 256  # in a round, so that a few draws do not need many rounds
 
@@ -59,37 +54,3 @@ def rejection_sample(
     start = empty, jnp.zeros(len(empty), jnp.int32), jnp.int32(0)
     samples = repeat(lambda s: jnp.any(s[1] < wanted) & (s[2] < max_rounds), step, start)[0]
     return samples.reshape(shape)
-
-
-@entry_point
-def sample_product(key: Array, V: Any, q: Any, count: int, *, max_rounds: int = 256) -> Array:
-    """Draw row i with probability `(V @ q)[i]² / ‖V @ q‖²`, without forming `V @ q`.
-
-    This is the rejection sampler in appendix B of Du et al. A draw takes `‖V‖_F² ‖q‖² / ‖V @ q‖²`
-    proposals on average, which is k when V has k orthonormal columns.
-
-    Args:
-        key: a JAX PRNG key.
-        V: an `Index`, or a matrix of shape (n, k), which is then indexed first.
-        q: a vector of shape (k,).
-        count: the number of rows to draw, with replacement.
-        max_rounds: the largest number of rounds, each of at least `count` proposals.
-
-    Returns:
-        The row numbers, int32[count]. Draws that were not made within the limit are -1, and come
-        last.
-    """
-    key, index = check_key(key), as_index("V", V)
-    q = jnp.asarray(q).astype(index.dtype)
-    if q.shape != index.shape[1:]:
-        raise ValueError(f"q must have shape {index.shape[1:]} to fit V, got shape {q.shape}.")
-    wanted, max_rounds = check_count("count", count), check_count("max_rounds", max_rounds)
-    return execute(_sample, key, index, q, wanted=wanted, max_rounds=max_rounds)
-
-
-def _sample(key: Array, index: Index, q: Array, wanted: int, max_rounds: int) -> Array:
-    def propose(key: Array, size: int) -> tuple[Array, Array]:
-        rows = index.sample_rows(key, size)
-        return rows, cosines(index.rows(rows), q[None, :])[0] ** 2
-
-    return rejection_sample(key, propose, (wanted,), max_rounds)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qimch_jax.linalg.products import arange, search_sorted
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.staging import stage
 from qimch_jax.sampling.draws import below, stratify
 

@@ -14,9 +14,8 @@ from qimch_jax.linalg.decompositions import qr_triangle
 from qimch_jax.linalg.products import arange, finite, inner, nonzero, normalize
 from qimch_jax.linalg.sketch import embed, fit_sketch, probes_off
 from qimch_jax.linalg.subspace import reject
-from qimch_jax.matrix.base import Matrix
-from qimch_jax.matrix.split import Split
-from qimch_jax.matrix.subset import subset
+from qimch_jax.matrix.matrix import Matrix
+from qimch_jax.matrix.shards import Split
 from qimch_jax.matrix.table import Table, top_rows
 from qimch_jax.runtime.lockstep import agree
 from qimch_jax.runtime.loops import NO, YES, fetched, when
@@ -56,7 +55,7 @@ def propose(
     numbers, nonfinite = None, NO
     if Y.shape[0] > (size := max(_CANDIDATES, 8 * slots)):
         by = embedded.embedding if plan.runs else ranking, embedded.runs
-        of_Y, extremes = Table(Y.project(*by), Y.split), subset(X, own.anchors).project(*by)[:slots]
+        of_Y, extremes = Table(Y.project(*by), Y.split), X.subset(own.anchors).project(*by)[:slots]
         numbers, nonfinite = shortlist(of_Y, embedded.sketch, extremes, size, plan.tolerance)
     targets = _targets(own, hints.missed, leverage, sharp.sample, X.shape[0], X.split)
     candidates, rows = _in_frame(Y, numbers, frame), _in_frame(X, targets, frame)
@@ -95,7 +94,10 @@ def _in_frame(matrix: Matrix, rows: Array | None, frame: Array | None) -> Array:
     """These `rows`, or all."""
     if frame is None:
         return matrix.take_all() if rows is None else matrix.take(rows)
-    return subset(matrix, arange(matrix.shape[0]) if rows is None else rows).project(frame)
+    rows = arange(matrix.shape[0]) if rows is None else rows
+    if matrix.is_sparse:  # whose rows may be too long to make dense
+        return matrix.split.take(matrix.project(frame), rows)
+    return matrix.subset(rows).project(frame)
 
 
 @stage("rows", "split")

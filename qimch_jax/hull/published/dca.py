@@ -8,7 +8,7 @@ from qimch_jax.hull.methods import DCA
 from qimch_jax.hull.published.common import conclude, draw_projections
 from qimch_jax.hull.solution import Solution
 from qimch_jax.linalg.products import argmax, epsilon, finite, normalize
-from qimch_jax.matrix.split import Split
+from qimch_jax.matrix.shards import Split
 from qimch_jax.runtime.loops import YES
 from qimch_jax.sampling.index import Index
 

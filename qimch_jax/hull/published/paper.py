@@ -10,15 +10,14 @@ from qimch_jax.hull.methods import Paper
 from qimch_jax.hull.published.common import conclude, draw_projections, tally
 from qimch_jax.hull.same import differ, differ_at
 from qimch_jax.hull.solution import Solution
-from qimch_jax.linalg.products import argmax, count, dot, einsum, inner, nonzero, squares
+from qimch_jax.linalg.products import argmax, count, dot, einsum, nonzero
 from qimch_jax.runtime.loops import each, when
 from qimch_jax.sampling.implicit import ImplicitFactor, subsample
 from qimch_jax.sampling.index import Index
-from qimch_jax.sampling.inner_product import median_of_means, sample_ratios
-from qimch_jax.sampling.rejection import rejection_sample
+from qimch_jax.sampling.products import median_of_means, sample_product, sample_ratios
 
 _GROUPS = 9  # of the median of means
-_BATCH = 2**14  # entries, or proposals, held at once
+_BATCH = 2**14  # entries held at once
 
 
 class Projected(NamedTuple):
@@ -39,7 +38,7 @@ def solve_paper(key: Array, X: Index, Y: Index | None, k: int, method: Paper) ->
     vectors = draw_projections(keys[0], X, method.ensemble, method.projections(k))
     rank = method.max_rank or k
     x = project(keys[1], X, vectors, rank, method)
-    draws = sample_projected(keys[2], x, method.num_draws, method.max_rounds)
+    draws = sample_product(keys[2], x.factor, x.q.T, method.num_draws, max_rounds=method.max_rounds)
 
     # Post-selection, steps 1 and 2: the row drawn most often. With Y = X, that is the answer.
     rows, counts = jax.vmap(tally)(draws)
@@ -51,7 +50,7 @@ def solve_paper(key: Array, X: Index, Y: Index | None, k: int, method: Paper) ->
         def in_library(result: tuple[Array, Array]) -> tuple[Array, Array]:
             y = project(keys[3], Y, vectors, rank, method)
             wanted = method.num_library_draws or method.num_draws
-            draws = sample_projected(keys[4], y, wanted, method.max_rounds)
+            draws = sample_product(keys[4], y.factor, y.q.T, wanted, max_rounds=method.max_rounds)
             units = (X.frobenius_norm() / nonzero(Y.frobenius_norm())) ** 2
             return _just_beyond(x, y, top, draws, units), result[1] & _mostly_filled(draws)
 
@@ -87,25 +86,6 @@ def project(key: Array, H: Index, vectors: Array, rank: int, method: Paper) -> P
     return Projected(
         factor, q, median_of_means(jnp.sum(einsum("tr,grq->gtq", q, grams) * q[None], 2))
     )
-
-
-def sample_projected(key: Array, h: Projected, wanted: int, max_rounds: int) -> Array:
-    """(p, wanted) draws of row i with probability Ĥ_t[i]² / ‖Ĥ_t‖², or -1, by rejection.
-
-    Ĥ_t is H times a vector c_t, so by Cauchy–Schwarz a row proposed by its squared length can be
-    accepted with its squared cosine with c_t. Projections share proposals, but not acceptances.
-    """
-    H = h.factor.index
-    bounds = nonzero(squares(inner(h.q, h.factor.coefficients)))
-
-    def propose(key: Array, size: int) -> tuple[Array, Array]:
-        rows = H.sample_rows(key, size)
-        chances = (
-            inner(h.q, h.factor.rows(rows)) ** 2 / nonzero(H.sampler.probability(rows))[None, :]
-        )
-        return rows, chances / bounds[:, None]
-
-    return rejection_sample(key, propose, (len(h.q), wanted), max_rounds, _BATCH)
 
 
 def _just_beyond(x: Projected, y: Projected, top: Array, draws: Array, units: Array) -> Array:

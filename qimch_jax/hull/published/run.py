@@ -14,10 +14,9 @@ from qimch_jax.hull.published.dca import solve_dca
 from qimch_jax.hull.published.paper import solve_paper
 from qimch_jax.hull.solution import Outcome, Solution
 from qimch_jax.linalg.products import default_tolerance
-from qimch_jax.matrix.base import Matrix
+from qimch_jax.matrix.matrix import Matrix
 from qimch_jax.matrix.sample import take_sample
 from qimch_jax.matrix.transform import Transform
-from qimch_jax.matrix.view import transformed
 from qimch_jax.runtime.loops import detached
 from qimch_jax.sampling.draws import Stream, draw
 from qimch_jax.sampling.index import Index, as_index, matrix_of
@@ -49,7 +48,7 @@ def solve_published(
     X, Y = matrix_of(X), None if Y is None else matrix_of(Y)
     transform = lift(key, X, ones, tolerance, read_all=True).transform
     low = transform._replace(height=transform.origin()[-1] / _LOWERED)
-    solution = run(transformed(X, low), None if Y is None else transformed(Y, low))
+    solution = run(X.transformed(low), None if Y is None else Y.transformed(low))
 
     words = draw(key, Stream.PUBLISHED, {"rows": (residual_rows(X.shape[1], k),)}, {}, X.dtype)
     sample = take_sample(X, spread_rows(X, words["rows"]))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from qimch_jax.inputs.checks import check_count, check_real
-from qimch_jax.sampling.inner_product import sample_counts
+from qimch_jax.sampling.products import sample_counts
 
 
 class TheoremSizes(NamedTuple):

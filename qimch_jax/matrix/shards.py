@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,6 @@ from jax import Array, lax
 
 from qimch_jax.linalg.products import argmax
 from qimch_jax.runtime.lockstep import agree
-
-
-class Whole(NamedTuple):
-    """A part of a matrix that has no axis of rows, so that every shard needs all of it."""
-
-    value: Any
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ They are those of netCDF and the CF conventions, and GDAL's `nodata`. An ENVI he
 into them. This module knows no reader.
 """
 
-import base64
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,18 +16,7 @@ GAP = float(np.finfo(np.float32).min)
 
 MARKERS = "_FillValue", "missing_value", "nodata", "nodatavals"
 SCALING = "scale_factor", "add_offset"
-
-# What netCDF stores where nothing was written. Its guide says to assume none for single bytes.
-NETCDF_FILL = {
-    "i2": -(2**15) + 1,
-    "u2": 2**16 - 1,
-    "i4": -(2**31) + 1,
-    "u4": 2**32 - 1,
-    "i8": -(2**63) + 2,
-    "u8": 2**64 - 2,
-    "f4": 15 * 2.0**119,
-    "f8": 15 * 2.0**119,
-}
+ATTRIBUTES = *MARKERS, *SCALING, "_Unsigned", "valid_range", "valid_min", "valid_max"
 
 
 class Encoding(NamedTuple):
@@ -41,6 +29,7 @@ class Encoding(NamedTuple):
     offset: Any = 0.0
     kind: str = "f"  # of the stored numbers: "i" or "u" for integers, whatever their type says
     unpacked: bool = False  # whether the reader has applied the scale and the offset already
+    shows_values: bool = False  # whether it does so for the caller, whose `missing` is then a value
 
     @property
     def packed(self) -> bool:
@@ -54,40 +43,51 @@ class Encoding(NamedTuple):
         """Whether an array of this type holds the values themselves, and markers for all gaps."""
         return not (self.packed or self.limited or {self.kind, dtype.kind} == {"i", "u"})
 
+    def marking(self, markers: Any, dtype: np.dtype) -> "Encoding":
+        """With more `markers`, which are numbers of the stored `dtype`."""
+        stored = (self.as_stored(float(marker), dtype) for marker in markers)
+        return self._replace(markers=tuple(np.unique([*self.markers, *stored]).tolist()))
+
+    def as_stored(self, value: float, dtype: np.dtype) -> float:
+        """Attributes have the variable's own type, so `_Unsigned` applies to them too."""
+        flips = {self.kind, dtype.kind} == {"i", "u"}
+        if flips and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max:
+            return float(np.array(int(value), dtype).astype(f"{self.kind}{dtype.itemsize}"))
+        return value
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def find_gaps(self, values: Any) -> Any:
+        """Which `values` are markers or out of range; False if none can be."""
+        gaps, stored = np.False_, values
+        if self.packed and self.unpacked:
+            stored = (values - _per_column(self.offset, values)) / _per_column(self.scale, values)
+            stored = stored.astype(np.float32) if self.kind == "f" else stored.round()
+        for marker in map(float, self.markers):
+            gaps = gaps | (values != values if np.isnan(marker) else values == marker)
+            if stored is not values:  # to within the reader's rounding
+                gaps = gaps | (abs(stored - marker) <= 1e-6 * abs(marker))
+        return gaps | (stored < self.low) | (stored > self.high) if self.limited else gaps
+
+    @np.errstate(over="ignore", invalid="ignore")
     def decode(self, block: Any) -> Any:
-        """The values of `block`, which has its columns last, with `GAP` in its gaps."""
+        """The values of `block`, which has its columns last, with `GAP` in its gaps.
+
+        float64 stays, and other types become float32.
+        """
         xp: Any = jnp if isinstance(block, Array) else np
-        gaps, values = np.ma.getmask(block), xp.asarray(block)
-        dtype = decoded_dtype(values.dtype)
+        values = xp.asarray(block)
+        dtype = np.float64 if values.dtype.str[1:] == "f8" else np.float32
         if {self.kind, values.dtype.kind} == {"i", "u"}:
             values = values.astype(f"{self.kind}{values.dtype.itemsize}")
-
-        def per_column(numbers: Any) -> Any:
-            return np.reshape(numbers, (1,) * (values.ndim - 1) + (-1,))
-
-        stored = values
-        if self.packed and self.unpacked:
-            stored = (values - per_column(self.offset)) / per_column(self.scale)
-            stored = stored.astype(np.float32) if self.kind == "f" else xp.round(stored)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for marker in self.markers:
-                gaps = gaps | (xp.isnan(values) if np.isnan(marker) else values == marker)
-                if stored is not values:  # to within the reader's rounding
-                    gaps = gaps | (abs(stored - marker) <= 1e-6 * abs(marker))
-            if self.limited:
-                gaps = gaps | (stored < self.low) | (stored > self.high)
-            if self.packed and not self.unpacked:
-                values = values * per_column(self.scale) + per_column(self.offset)
-            values = values.astype(dtype, copy=False)
-        return xp.where(gaps, dtype.type(GAP), values) if xp is jnp or gaps.any() else values
+        gaps = self.find_gaps(values) | np.ma.getmask(block)
+        if self.packed and not self.unpacked:
+            values = values * _per_column(self.scale, values) + _per_column(self.offset, values)
+        values = values.astype(dtype, copy=False)
+        return xp.where(gaps, dtype(GAP), values) if xp is jnp or gaps.any() else values
 
 
-def decoded_dtype(stored: Any) -> np.dtype:
-    """float64 stays, and other real types become float32. The rest is refused later."""
-    stored = np.dtype(stored)
-    if stored.kind not in "biuf":
-        return stored
-    return np.dtype(np.float64 if stored.str[1:] == "f8" else np.float32)
+def _per_column(numbers: Any, values: Any) -> np.ndarray:
+    return np.reshape(numbers, (1,) * (values.ndim - 1) + (-1,))
 
 
 def read_encoding(attributes: Mapping[str, Any], dtype: Any, netcdf: bool = False) -> Encoding:
@@ -104,17 +104,10 @@ def read_encoding(attributes: Mapping[str, Any], dtype: Any, netcdf: bool = Fals
         unsigned = "".join(np.ravel(attributes.get("_Unsigned", "")).astype(str)).lower()
         kind = {"true": "u", "false": "i"}.get(unsigned, kind)
 
-    def as_stored(value: float) -> float:
-        """Attributes have the variable's own type, so `_Unsigned` applies to them too."""
-        if kind != dtype.kind != "f" and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max:
-            return float(np.array(int(value), dtype).astype(f"{kind}{dtype.itemsize}"))
-        return value
-
     markers = [value for key in MARKERS for value in numbers(attributes.get(key))]
-    if netcdf and "_FillValue" not in attributes and dtype.str[1:] in NETCDF_FILL:
-        markers.append(float(NETCDF_FILL[dtype.str[1:]]))
-    encoding = Encoding(tuple(np.unique([*map(as_stored, markers)]).tolist()), kind=kind)
-    encoding = encoding._replace(scale=scale, offset=offset)
+    if netcdf and "_FillValue" not in attributes and dtype.kind in "iuf" and dtype.itemsize > 1:
+        markers.append(_default_fill(dtype))
+    encoding = Encoding(scale=scale, offset=offset, kind=kind).marking(markers, dtype)
 
     given = [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
     if len(numbers(attributes.get("valid_range"))) == 2:
@@ -126,19 +119,15 @@ def read_encoding(attributes: Mapping[str, Any], dtype: Any, netcdf: bool = Fals
         if np.all(np.isinf(packed) | (np.abs(packed) <= 256.0**dtype.itemsize)):
             low, high = np.sort(packed).tolist()
             return encoding._replace(low=low, high=high)
-    return encoding._replace(low=as_stored(float(limits[0])), high=as_stored(float(limits[1])))
+    low, high = (encoding.as_stored(float(limit), dtype) for limit in limits)
+    return encoding._replace(low=low, high=high)
 
 
-def from_envi(ignored: Any, divisor: Any) -> dict[str, Any]:
-    """The attributes that say what `data ignore value` and `reflectance scale factor` do."""
-    return {"_FillValue": ignored, "scale_factor": [1 / v for v in numbers(divisor) if v]}
-
-
-def from_base64(fill: Any) -> Any:
-    """In zarr 3, xarray writes a floating `_FillValue` as the base64 of a double."""
-    if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):
-        return np.frombuffer(base64.b64decode(fill), "<f8")
-    return fill
+def _default_fill(dtype: np.dtype) -> float:
+    """What netCDF stores where nothing was written. Its guide says to assume none for a byte."""
+    if dtype.kind == "f":
+        return 15 * 2.0**119
+    return np.iinfo(dtype).max if dtype.kind == "u" else np.iinfo(dtype).min + 1
 
 
 def numbers(value: Any) -> list[float]:

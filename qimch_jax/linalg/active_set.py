@@ -13,66 +13,55 @@ from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import qr_reflectors, solve_triangle
 from qimch_jax.linalg.products import IN_BOUNDS, arange, count, dot, epsilon, nonzero, squares
-from qimch_jax.runtime.carries import while_loop
 
 # A ray nearer than this many rounding units to the span of those before it may not join them.
 _DEPENDENT = 32
-_LEAST_SLOTS = 32  # for the rays in use; there are twice as many each time that they run out
+# For the rays in use, beside the target. There are twice as many each time that they run out, up
+# to half of all.
+_LEAST_SLOTS = 7
 
 
-class _State(NamedTuple):
-    weights: Array
+class Progress(NamedTuple):
+    """Of each target."""
+
+    weights: Array  # (b, k), not negative, and zero where not allowed
     seniority: Array  # positive for the rays in use; of dependent ones, the most senior stay
+    in_use: Array  # their number
     tried: Array  # rays that have entered since the residual last fell; bars cycles
     lowest: Array
     done: Array
+    steps: Array
 
 
-def finish(
-    rays: Array,
-    targets: Array,
-    allowed: Array,
-    weights: Array,
-    done: Array,
-    enough: float,
-    limit: int | None,
-) -> tuple[Array, Array]:
-    """The w ≥ 0 that minimises ‖target − w @ rays‖ for each target, and whether it was reached.
+def begin(weights: Array, done: Array) -> Progress:
+    """From any `weights`. The targets that are `done` need no step."""
+    lowest, steps = jnp.full(len(done), jnp.inf, weights.dtype), jnp.zeros(len(done), jnp.int32)
+    seniority, tried = jnp.where(weights > 0, 1 + weights, 0), jnp.zeros(weights.shape, bool)
+    return Progress(weights, seniority, count(weights > 0), tried, lowest, done, steps)
 
-    The rays that get weight are independent.
+
+def step(
+    rays: Array, targets: Array, allowed: Array, state: Progress, enough: float, most: int
+) -> Progress:
+    """One step for each target, toward the w ≥ 0 that minimises ‖target − w @ rays‖.
+
+    The rays that get weight in the end are independent.
 
     Args:
         rays: (k, d) or (b, k, d), of length 1 or zero.
         targets: (b, d), the same.
         allowed: (b, k), the rays that each target may use.
-        weights: (b, k), not negative, and zero where not allowed.
-        done: (b,), the targets that need no step.
+        state: its progress so far.
         enough: a residual at which a target stops short of its optimum.
-        limit: on the rays in use, which may then stop it short too.
+        most: a limit on the rays in use, which may stop it short too.
     """
-    most = min(*rays.shape[-2:], limit or rays.shape[-1])
-    sizes = [_LEAST_SLOTS << i for i in range(most.bit_length()) if _LEAST_SLOTS << i < most]
-    sizes = [most] if limit else [*sizes, most]
-
-    def step(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state, steps = carry
-        axes = (0 if rays.ndim == 3 else None, 0, 0)
-        solvers = [jax.vmap(partial(_solve, size), axes) for size in sizes]
-        needed = jnp.max(jnp.where(state.done, 0, count(state.seniority > 0)))
-        tier = count(jnp.asarray(sizes, jnp.int32) < needed)
-        solutions = lax.switch(tier, solvers, rays, targets, state.seniority)
-        junior = 1 / (steps + 2).astype(weights.dtype)  # below every ray in use
-        return jax.vmap(partial(_move, enough, junior))(state, allowed, *solutions), steps + 1
-
-    lowest = jnp.full(len(targets), jnp.inf, weights.dtype)
-    seniority = jnp.where(weights > 0, 1 + weights, 0)
-    start = _State(weights, seniority, jnp.zeros_like(allowed), lowest, done)
-    end, _ = while_loop(
-        lambda carry: ~jnp.all(carry[0].done) & (carry[1] < 2 * (most + 8) ** 2),
-        step,
-        (start, jnp.int32(0)),
-    )
-    return end.weights, end.done
+    sizes = [_LEAST_SLOTS << i for i in range((most // (2 * _LEAST_SLOTS)).bit_length())]
+    axes = (0 if rays.ndim == 3 else None, 0, 0)
+    solvers = [jax.vmap(partial(_solve, size), axes) for size in (*sizes, most)]
+    needed = jnp.max(jnp.where(state.done, 0, state.in_use))
+    tier = count(jnp.asarray(sizes, jnp.int32) < needed)
+    solutions = lax.switch(tier, solvers, rays, targets, state.seniority)
+    return jax.vmap(partial(_move, enough))(state, allowed, *solutions)
 
 
 def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Array, Array, Array]:
@@ -101,14 +90,8 @@ def _solve(size: int, rays: Array, target: Array, seniority: Array) -> tuple[Arr
 
 
 def _move(
-    enough: float,
-    junior: Array,
-    state: _State,
-    allowed: Array,
-    best: Array,
-    slopes: Array,
-    distance: Array,
-) -> _State:
+    enough: float, state: Progress, allowed: Array, best: Array, slopes: Array, distance: Array
+) -> Progress:
     """Drop dependent rays; or go toward `best` until a weight is zero; or let one more ray in."""
     weights, used, eps = state.weights, state.seniority > 0, epsilon(best)
     dependent = used & jnp.isnan(best)
@@ -128,10 +111,13 @@ def _move(
     steepest, first = lax.top_k(slopes, 1)
     offers = settled & (steepest[0] > 4 * eps * distance) & (distance > enough + eps)
     enters = offers & (arange(len(best)) == first[0])
-    return _State(
+    junior = 1 / (state.steps + 2).astype(weights.dtype)  # below every ray in use
+    return Progress(
         weights=jnp.where(state.done, weights, jnp.where(stays, moved, 0)),
         seniority=jnp.where(enters, junior, jnp.where(stays, state.seniority, 0)),
+        in_use=count(stays | enters),
         tried=tried | enters,
         lowest=jnp.where(fell, distance, state.lowest),
         done=state.done | (settled & ~offers),
+        steps=state.steps + 1,
     )

@@ -2,10 +2,11 @@
 
 jaxlib spreads a batched LAPACK call over its thread pool and blocks until the parts are done. When
 as many calls do so as there are threads, none is left to do them. Two cores need only two
-independent calls in one program. So on a CPU, a batch that jaxlib would spread is factored one
-matrix at a time. Only `invert` is meant to be differentiated.
+independent calls in one program. So on a CPU, a batch that jaxlib would spread is factored a few
+matrices at a time. Only `invert` is meant to be differentiated.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.products import PRECISION, dot, epsilon, finite, inner, nonzero
+from qimch_jax.linalg.products import PRECISION, dot, epsilon, finite, nonzero
 from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import scan
 from qimch_jax.runtime.loops import when
 
 _LEAST_SPREAD = 200_000  # operations; jaxlib does a smaller batch on the calling thread
@@ -82,19 +84,20 @@ def qr_reflectors(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
     size = min(matrix.shape)
     normals = jnp.triu(packed[:size], 1) + jnp.eye(size, len(matrix), dtype=matrix.dtype)
 
+    def reflect(vector: Array, reflector: tuple[Array, Array]) -> tuple[Array, None]:
+        normal, factor = reflector
+        return vector - factor * dot(normal, vector) * normal, None
+
     def times(vector: Array) -> Array:
-        # Each reflector takes off a multiple of its normal, given those that the later ones took.
-        system = factors[:, None] * inner(normals, normals)
-        right = factors * dot(normals[:, :size], vector)
-        multiples = solve_triangle(system, right[:, None], unit_diagonal=True)[:, 0]
-        return jnp.pad(vector, (0, len(matrix) - size)) - dot(multiples, normals)
+        padded = jnp.pad(vector, (0, len(matrix) - size))
+        return scan(reflect, padded, (normals, factors), reverse=True)[0]
 
     return jnp.triu(packed.T[:size]), times
 
 
-def solve_triangle(triangle: Array, right: Array, unit_diagonal: bool = False) -> Array:
+def solve_triangle(triangle: Array, right: Array) -> Array:
     """x with `triangle` @ x = `right`. Nothing below the diagonal is read."""
-    solve = partial(lax.linalg.triangular_solve, left_side=True, unit_diagonal=unit_diagonal)
+    solve = partial(lax.linalg.triangular_solve, left_side=True)
     return _unbatched(solve, triangle, right, cost=_DIRECT)
 
 
@@ -146,8 +149,10 @@ def _unbatched(decompose: Callable[..., Any], *matrices: Array, cost: int = _ITE
         if at_once:
             results = again(*stacks)
         else:  # under jit, the device is known only when the program is lowered
-            one_by_one = partial(lax.map, lambda a: again(*a))
-            results = lax.platform_dependent(stacks, cpu=one_by_one, default=lambda a: again(*a))
+            fits = (_LEAST_SPREAD - 1) * size // work if isinstance(work, int) else 1
+            group = math.gcd(size, 2 ** (fits.bit_length() - 1)) if fits > 1 else None
+            in_turn = partial(lax.map, lambda a: again(*a), batch_size=group)
+            results = lax.platform_dependent(stacks, cpu=in_turn, default=lambda a: again(*a))
         return results, jax.tree.map(lambda _: True, results)
 
     return call(*matrices)

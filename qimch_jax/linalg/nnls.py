@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qimch_jax.linalg.active_set import finish
+from qimch_jax.linalg.active_set import Progress, begin, step
 from qimch_jax.linalg.products import (
     IN_BOUNDS,
     arange,
@@ -31,8 +31,9 @@ from qimch_jax.runtime.carries import while_loop
 from qimch_jax.runtime.loops import map_chunks
 from qimch_jax.runtime.staging import stage
 
-# For each byte of the type. By then the rays in use are mostly right, and the finish is short.
-_STEPS_PER_BYTE = 64
+# For each byte of the type, or a third as many as there are rays, whose finish then costs more. By
+# then the rays in use are mostly right, and the finish takes a step or two.
+_STEPS_PER_BYTE = 20
 _LEAST_CHUNK = 256  # rows; with fewer, a product's time goes to reading its other factor
 _MOST_INVERTED = 128  # basis rows; beyond, the finish alone is faster than an inverse for each row
 
@@ -95,7 +96,7 @@ def nnls(
     k, m = basis.shape
     steps = effort.steps
     if steps is None:
-        steps = _STEPS_PER_BYTE * basis.dtype.itemsize
+        steps = max(_STEPS_PER_BYTE, k // 3) * basis.dtype.itemsize
         steps *= scales is None or k <= min(m + sum_to_one, _MOST_INVERTED)
     per_row = rows, allowed, scales, start, slack
     leading = jnp.broadcast_shapes(*(a.shape[:-1] for a in per_row if a is not None))
@@ -182,45 +183,46 @@ def _targets_of(
 def _finish_rest(
     problem: Problem, weights: Array, passed: Array, most: int | None
 ) -> tuple[Array, Array]:
-    """Finish the targets that have not `passed`, a batch at a time."""
+    """Finish the targets that have not `passed`.
+
+    Some need many more steps than others, so each step takes a new batch of those that wait. Those
+    with the most rays in use come first, which leaves the other batches smaller systems to solve.
+    """
     k, d = problem.rays.shape
-    size = min(tuning().finish_rows, max(tuning().finish_entries // (k * d), 1))
-    if len(weights) <= size:  # no queue, and so fewer waits on an accelerator
-        return _finish_batch(problem, weights, passed, most)
+    most = min(k, d, most or k)
+    size = min(tuning().finish_rows, max(tuning().finish_entries // (most * d), 1))
 
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """A target's stage is 1 while it waits, 0 once it has converged, and -1 if it failed to."""
-        weights, stages = state
-        waits, places = lax.top_k(stages, size)
-        targets, allowed, scales, start = jax.tree.map(
-            lambda a: a.at[places].get(**IN_BOUNDS), (*problem[1:4], weights)
+    def waits(state: Progress) -> Array:
+        return ~state.done & (state.steps < 2 * (most + 8) ** 2)
+
+    def of_batch(state: Progress) -> Progress:
+        urgency = jnp.where(waits(state), 1 + state.in_use, 0)
+        places = lax.top_k(urgency.astype(jnp.float32), size)[1]
+        per_target = problem.targets, problem.allowed, problem.scales, state
+        targets, allowed, scales, last = jax.tree.map(
+            lambda a: a.at[places].get(**IN_BOUNDS), per_target
         )
-        batch = problem._replace(targets=targets, allowed=allowed, scales=scales)
-        found, done = _finish_batch(batch, start, waits <= 0, most)
-        reached = jnp.where(waits > 0, done.astype(stages.dtype) - 1, waits)
-        return (
-            weights.at[places].set(found, **IN_BOUNDS),
-            stages.at[places].set(reached, **IN_BOUNDS),
-        )
+        new = _step(problem._replace(targets=targets, allowed=allowed, scales=scales), most, last)
+        return jax.tree.map(lambda a, b: a.at[places].set(b, **IN_BOUNDS), state, new)
 
-    start = weights, (~passed).astype(jnp.float32)
-    weights, stages = while_loop(lambda state: jnp.any(state[1] > 0), step, start)
-    return weights, stages == 0
+    # With no queue there are fewer waits on an accelerator.
+    one_step = partial(_step, problem, most) if len(weights) <= size else of_batch
+    end = while_loop(lambda state: jnp.any(waits(state)), one_step, begin(finite(weights), passed))
+    sums = nonzero(jnp.sum(end.weights, axis=1, keepdims=True))
+    return end.weights / sums if problem.sum_to_one else end.weights, end.done
 
 
-def _finish_batch(
-    problem: Problem, weights: Array, passed: Array, most: int | None
-) -> tuple[Array, Array]:
+def _step(problem: Problem, most: int, last: Progress) -> Progress:
     rays, targets, allowed, scales, sum_to_one, enough = problem
-    allowed = jnp.ones(weights.shape, bool) if allowed is None else allowed
-    lengths = jnp.ones((1, 1), rays.dtype)
-    if scales is not None or sum_to_one:
-        rays = rays if scales is None else rays[None] * scales[:, None, :]
-        rays, targets, lengths = as_cones(rays, targets, allowed, sum_to_one)
-    found, done = finish(rays, targets, allowed, finite(weights * lengths), passed, enough, most)
-    found = found / nonzero(lengths)
-    found = found / nonzero(jnp.sum(found, axis=1))[:, None] if sum_to_one else found
-    return jnp.where(passed[:, None], weights, found), done
+    allowed = jnp.ones(last.weights.shape, bool) if allowed is None else allowed
+    if scales is None and not sum_to_one:
+        return step(rays, targets, allowed, last, enough, most)
+    rays = rays if scales is None else rays[None] * scales[:, None, :]
+    rays, targets, lengths = as_cones(rays, targets, allowed, sum_to_one)
+    new = step(rays, targets, allowed, last._replace(weights=last.weights * lengths), enough, most)
+    return new._replace(
+        weights=jnp.where(last.done[:, None], last.weights, new.weights / nonzero(lengths))
+    )
 
 
 def as_cones(

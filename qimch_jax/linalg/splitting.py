@@ -6,11 +6,11 @@ constraints, over ρ. Targets lie along the last axis, where a step is fastest.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qimch_jax.linalg.decompositions import svd
 from qimch_jax.linalg.observed import LEAST_RIDGE, apply, grams, invert
@@ -24,7 +24,8 @@ from qimch_jax.linalg.products import (
     nonzero,
     squares,
 )
-from qimch_jax.runtime.carries import fori_loop, while_loop
+from qimch_jax.runtime.backend import tuning
+from qimch_jax.runtime.carries import fori_loop, scan, while_loop
 
 _RELAXATION = 1.8
 _ROUND = 16  # steps between two tests
@@ -145,14 +146,14 @@ def split(
         free = anchor + resolvent(state.slopes / penalty - anchor)
         lean = resolvent(gains) if sum_to_one else gains
 
-        def step(_: Array, point: Array) -> Array:
+        def step(point: Array, _: Array) -> tuple[Array, None]:
             best = free + resolvent(reflect(point))
             if sum_to_one:
                 best += lean * ((1 - _total(gains * best)) / _total(gains * lean))[None, :]
-            return point + _RELAXATION * (best - clip(point))
+            return lax.optimization_barrier(point + _RELAXATION * (best - clip(point))), None
 
         point = here + (state.point - here) * state.penalty / penalty
-        return fori_loop(0, steps, step, point), penalty
+        return scan(step, point, arange(steps), small=True)[0], penalty
 
     def round_(state: _State) -> _State:
         point, penalty = advance(state, _ROUND)
@@ -218,7 +219,11 @@ def _shared_gram(problem: Problem, spectrum: Spectrum) -> _Gram:
         damped = vectors * (values**2 / (values**2 + penalty))[None, :]
         if k > 2 * size:
             return lambda a: a - dot(damped, dot(vectors.T, a))
-        return partial(dot, jnp.eye(k, dtype=values.dtype) - inner(damped, vectors))
+        matrix = jnp.eye(k, dtype=values.dtype) - inner(damped, vectors)
+        if k > tuning().unroll:
+            return partial(dot, matrix)
+        # An accelerator then takes a whole step in one kernel, and so moves half as many bytes.
+        return lambda a: reduce(jnp.add, map(jnp.outer, matrix.T, a))
 
     def energy(first: Array, second: Array) -> Array:
         return _total(dot(root, first) * dot(root, second))

@@ -154,7 +154,7 @@ def from_entries(entries: tuple[Any, ...], layout: tuple[int, ...]) -> Sparse:
         raise ValueError(f"A sparse matrix may hold at most {MAX_ROWS} entries, got {csr.nnz}.")
     rows = np.repeat(np.arange(shape[0] + 1, dtype=np.int32), np.append(np.diff(csr.indptr), 1))
     values, columns = np.pad(csr.data, (0, 1)), np.pad(csr.indices, (0, 1)).astype(np.int32)
-    return jax.device_put(Sparse(values, rows, columns, csr.indptr.astype(np.int32), layout))
+    return jax.device_put(Sparse(values, rows, columns, csr.indptr.astype(np.int32), layout))  # type: ignore[arg-type]
 
 
 def merge_entries(entries: tuple[Any, ...], shape: tuple[int, int], dtype: Any) -> Any:

@@ -30,8 +30,8 @@ class Tuning:
     nnls_entries: int = 2**14
     """Weights that one chunk of non-negative least squares holds."""
     finish_rows: int = 8
-    """The most rows that its exact finish takes at once. All wait for the slowest."""
-    finish_entries: int = 2**12
+    """The most rows that one step of its exact finish takes."""
+    finish_entries: int = 2**15
     """Entries of the bases, one for each of those rows, that it holds."""
     cover_entries: int = 2**14
     """Rows times rays times lanes that the certificate fits in one step."""

@@ -16,6 +16,7 @@ LOOPED = 300  # rows on which SciPy's loop is timed
 # The size of the basis, and the number of rows.
 MINERALS = [(3, 100_000), (12, 100_000), (32, 20_000), (64, 10_000), (128, 4000), (498, 1000)]
 EMBEDDINGS = [(32, 20_000), (64, 10_000), (128, 10_000)]
+PIXELS = [12, 40, 100]  # of the Jasper scene, as a basis for the others
 
 
 def with_noise(rng: np.random.Generator, X: np.ndarray, decibels: float) -> np.ndarray:
@@ -106,6 +107,8 @@ def main() -> None:
     library = load("usgs1995")["X"]
     rows = [any_size("minerals", *minerals(library, *size)) for size in MINERALS]
     rows += [any_size("embeddings", *embeddings(*size)) for size in EMBEDDINGS]
+    pixels = np.random.default_rng(0).permutation(load("jasper")["X"])
+    rows += [any_size("pixels", pixels[-5000:], pixels[:k]) for k in PIXELS]
     report.table("Least squares, for each row", rows)
     report.table("Two to four of 498 minerals", [few_of_many(library, db) for db in (40, 30)])
     report.table("Counts", counts())

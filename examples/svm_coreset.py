@@ -19,7 +19,7 @@ def accuracy(rows: np.ndarray) -> float:
 
 # A mask keeps the shapes the same for all classes, so there is one compilation.
 key = jax.random.key(0)
-anchors = np.concatenate([qimch.solve(key, X, None, K, where=y == c).anchors for c in range(10)])
+anchors = np.concatenate([qimch.solve(key, X, k=K, where=y == c).anchors for c in range(10)])
 rng = np.random.default_rng(0)
 subsets = [
     np.concatenate([rng.choice(np.flatnonzero(y == c), K, replace=False) for c in range(10)])

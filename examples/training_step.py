@@ -28,7 +28,7 @@ def loss(parameters: dict, basis: jax.Array, key: jax.Array) -> tuple[jax.Array,
     data_key, search_key = jax.random.split(key)
     pixels, water = minibatch(data_key)
     X = pixels - 0.1 * parameters["dark"]
-    basis = qimch.solve(search_key, X, None, K, start=basis).take(X)
+    basis = qimch.solve(search_key, X, k=K, start=basis).take(X)
     basis /= optax.safe_norm(basis, 1e-6, axis=1, keepdims=True)  # so that weights keep their unit
     weights = qimch.weights(X, basis)
     error = jnp.mean((weights @ parameters["head"] - water) ** 2)

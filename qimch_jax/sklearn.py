@@ -257,9 +257,8 @@ class AnchorNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         options = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": False}
         data = _merge_repeats(contents.values)
         data = check_array(data, estimator=self, input_name="X", **options)
-        validate_data(
-            self, X if hasattr(X, "columns") else data, reset=reset, skip_check_array=True
-        )
+        named = len(getattr(X, "columns", ())) == data.shape[1]  # not if a saved index was left out
+        validate_data(self, X if named else data, reset=reset, skip_check_array=True)
         markers = contents.gaps.markers
         if contents.values.dtype == np.float16:  # which has rounded any marker that it holds
             markers = tuple(as_read(markers, np.float16))

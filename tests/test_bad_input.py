@@ -18,6 +18,7 @@ X = np.ones((600, 4), np.float32)
     ("change", "error", "message"),
     [
         ({"k": 0}, ValueError, "at least 1, got k=0"),
+        ({"Y": 2, "k": None}, TypeError, r"needs k.*solve\(key, X, k=\.\.\.\)"),
         ({"k": 2.0}, TypeError, "k must be an integer, got 2.0"),
         ({"k": 601}, ValueError, "k=601 is more than the 600 rows of X"),
         ({"k": 4, "Y": X[:3]}, ValueError, "k=4 is more than the 3 rows of Y"),

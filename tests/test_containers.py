@@ -138,7 +138,7 @@ def test_nan_that_a_container_does_not_declare_is_an_error(scene, tmp_path):
     X = np.where(scene[2], scene[0], FILL)
     X[200, np.argmax(scene[2][200])] = np.nan
     for kind in ("masked array", "netCDF4", "xarray, nodata"):
-        with pytest.raises(ValueError, match="NaN in scattered entries, first in row 200"):
+        with pytest.raises(ValueError, match="NaN, first in row 200"):
             qimch.solve(KEY, DECLARING[kind](X, tmp_path), None, K)
 
 

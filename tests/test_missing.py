@@ -368,7 +368,7 @@ def test_the_estimator():
     plain = AnchorNMF(K, random_state=0)
     np.testing.assert_array_equal(plain.fit_transform(held, where=seen), W)
     np.testing.assert_array_equal(plain.fit_transform(np.ma.array(X, mask=~seen)), W)
-    with pytest.raises(ValueError, match=r"scattered.*missing=np\.nan"):
+    with pytest.raises(ValueError, match=r"X holds NaN.*missing=np\.nan"):
         plain.transform(held)
 
 
@@ -417,13 +417,15 @@ SPOILED = {
 def test_each_remedy_works(kind, storage, tmp_path):
     X, anchors, seen = gapped(0, "rows and columns")
     X = stored(storage, np.where(SPOILED[kind](seen, anchors), X, np.nan), tmp_path)
-    with pytest.raises(ValueError, match=f"X holds NaN in {kind},") as caught:
+    with pytest.raises(ValueError, match="X holds NaN, first in row") as caught:
         qimch.solve(KEY, X, None, K)
-    for remedy in re.search(r"pass (.*)\.$", str(caught.value))[1].split(", or "):
-        data, _, argument = remedy.rpartition(" with ")
-        call = f"solve(KEY, {data or 'X'}, None, K, {argument})"
-        solution = eval(call, {"solve": qimch.solve, "np": np, "KEY": KEY, "X": X, "K": K})
-        assert found(solution) == set(anchors), call
+    data, _, argument = re.search(r"pass (.*)\.$", str(caught.value))[1].rpartition(" with ")
+    call = f"solve(KEY, {data or 'X'}, None, K, {argument})"
+    solution = eval(call, {"solve": qimch.solve, "np": np, "KEY": KEY, "X": X, "K": K})
+    assert found(solution) == set(anchors), call
+    if kind in ("whole rows", "whole columns"):
+        where = seen.any(axis=1) if kind == "whole rows" else seen.any(axis=0)[None]
+        assert found(qimch.solve(KEY, X, None, K, where=where)) == set(anchors)
 
 
 def test_a_remedy_keeps_what_was_declared():

@@ -1,5 +1,8 @@
 """JAX's modes and guards, and a device without float64."""
 
+import pickle
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,6 +70,28 @@ def test_a_symbolic_batch_size_exports():
     batch = X[:150].reshape(3, 50, M)
     weights = jax.export.export(run)(shape).call(batch)
     np.testing.assert_allclose(np.asarray(weights) @ X[anchors], batch, atol=1e-5)
+
+
+def reloaded(function, *arguments):
+    stored = jax.export.export(jax.jit(function))(*arguments).serialize()
+    return jax.export.deserialize(stored).call(*arguments)
+
+
+@pytest.mark.slow
+def test_a_serialised_program_takes_an_index_and_gives_a_solution():
+    X, anchors = standard(0)
+    solution = reloaded(lambda index: qimch.solve(KEY, index, k=K), qimch.build_index(X))
+    assert found(solution) == set(anchors) and solution.status == Status.CERTIFIED
+
+
+def test_every_result_can_be_serialised():
+    stored = pickle.loads((Path(__file__).parent / "released" / "0.3.0.pickle").read_bytes())
+    results = [
+        pickle.loads(data) for name, data in stored["pickles"].items() if name != "estimator"
+    ]
+    results = [result for result in results if not jax.tree_util.all_leaves([result])]
+    assert len(results) == 12
+    jax.tree.map(np.testing.assert_array_equal, reloaded(lambda same: same, results), results)
 
 
 @pytest.mark.filterwarnings("ignore:.*float32 on a TPU")

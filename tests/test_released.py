@@ -55,3 +55,12 @@ def test_results_and_models_can_be_used(stored):
     np.testing.assert_allclose(stored["topics"].transform(X).sum(axis=1), 1, atol=1e-5)
     left = np.asarray(stored["implicit factor"].rows(np.arange(len(X))))
     np.testing.assert_allclose(left @ np.linalg.lstsq(left, X)[0], X, atol=1e-3)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_indexes_of_files_and_with_masks_read_as_they_did(release):
+    path = Path(__file__).parent / "released" / f"{release}-indexes.pickle"
+    for name, (index, values) in pickle.loads(path.read_bytes()).items():
+        for opened in (index, pickle.loads(pickle.dumps(index))):
+            np.testing.assert_array_equal(opened.rows(np.arange(20)), values.reshape(20, 6), name)
+            assert opened.frobenius_norm() == pytest.approx(np.linalg.norm(values), rel=1e-5)

@@ -158,3 +158,31 @@ def test_an_index_that_jit_closes_over(H):
     np.testing.assert_array_equal(
         jax.jit(lambda key: index.sample_columns(key, 9))(KEY), index.sample_columns(KEY, 9)
     )
+
+
+@pytest.mark.parametrize("storage", ["device", "file"])
+@pytest.mark.slow
+def test_an_implicit_factor_goes_where_a_matrix_does(storage, tmp_path):
+    rng = np.random.default_rng(6)
+    H = rng.normal(size=(200, 4)) @ rng.normal(size=(4, 90))
+    np.save(tmp_path / "H.npy", H)
+    index = qimch.build_index(H if storage == "device" else np.load(tmp_path / "H.npy", "r"))
+    factor = sampling.subsample(KEY, index, 4)
+    V, q = np.asarray(factor[:]), rng.normal(size=(4, 2))
+    assert factor.shape == V.shape == (200, 4) and factor[7, 1] == pytest.approx(V[7, 1], rel=1e-4)
+
+    def use(factor, index):
+        draws = sampling.sample_product(KEY, factor, q, DRAWS)
+        as_h = sampling.estimate_inner_product(KEY, factor, V @ q[:, 0], q[:, 0])
+        return draws, as_h, sampling.estimate_inner_product(KEY, index, factor, H.T @ V)
+
+    for call in (use, jax.jit(use))[: 2 if storage == "device" else 1]:
+        draws, as_h, as_left = call(factor, index)
+        for own, product in zip(draws, (V @ q).T, strict=True):
+            assert_follows(own, product**2)
+        assert as_h == pytest.approx(np.sum((V @ q[:, 0]) ** 2), rel=0.05)
+        truth = V.T @ H @ H.T @ V
+        np.testing.assert_allclose(as_left, truth, atol=0.05 * truth.max())
+    np.testing.assert_allclose(qimch.weights(factor, np.eye(4)), np.maximum(V, 0), atol=1e-5)
+    with pytest.raises(ValueError, match="left must be a vector"):
+        sampling.estimate_inner_product(KEY, factor, factor, q)

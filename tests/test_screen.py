@@ -148,3 +148,12 @@ def test_empty_scans_are_not_warned_of():
     X[row, 0] = 1e5
     with warnings.catch_warnings(action="error"):
         assert qimch.factorize(jax.random.key(0), X, K).outliers[row]
+
+
+@pytest.mark.parametrize("size", [1e-10, 1e-22, 1e-30, 1e-37])
+def test_a_column_that_is_all_but_dead_changes_no_verdict(size):
+    rng = np.random.default_rng(0)
+    X = noisy(rng, shares(rng) @ rng.random((K, M)), 0.01)
+    X[:, 7] = size * rng.normal(size=N)
+    X[100, 20] += 30
+    assert set_aside(0, X) == set_aside(0, X * (np.arange(M) != 7)) == {100}

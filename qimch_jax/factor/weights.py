@@ -118,9 +118,9 @@ def with_basis(
     if not is_traced(basis) and not np.isfinite(basis).all():
         raise ValueError(
             "basis holds NaN, inf or a missing value, first in row "
-            f"{np.argmin(np.isfinite(basis).all(axis=1))}; declare whole columns of it with "
-            "missing=, drop or mend that row, or take the basis of factorize(..., average=False), "
-            "which is the anchors with their gaps filled."
+            f"{np.argmin(np.isfinite(basis).all(axis=1))}; leave out whole columns with "
+            "where= or missing=, drop or mend that row, or take the basis of "
+            "factorize(..., average=False), which is the anchors with their gaps filled."
         )
     # A traced mask would slow down every call. Zeros in the basis give the same weights.
     declared = contents.gaps.markers or contents.bands is not None

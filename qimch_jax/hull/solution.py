@@ -97,7 +97,7 @@ class Solution:
                 f"take needs one solution, got anchors of shape {np.shape(self.anchors)}; for a "
                 "batch, use jax.vmap(Solution.take)(solutions, Y)."
             )
-        matrix = matrix_of(as_source("Y", unpack("Y", Y, is_library=True)))
+        matrix = matrix_of(as_source("Y", unpack("Y", Y, library=True)))
         if not is_traced(self.anchors) and np.max(np.asarray(self.anchors)) >= matrix.shape[0]:
             raise ValueError(
                 f"Y has {matrix.shape[0]} rows, but the anchors are {show(self.anchors)}; pass the "

@@ -57,7 +57,7 @@ def store(name: str, contents: Contents, progress: bool = False) -> Matrix:
 
 def unpack_basis(name: str, data: Any, labels: Any = None, missing: Any = None) -> Contents:
     """Rows that go with X, in its columns that have these `labels`."""
-    return unpack(name, data, basis_markers(missing), is_library=True).in_order_of(name, labels)
+    return unpack(name, data, basis_markers(missing), labels or True).in_order_of(name, labels)
 
 
 def basis_markers(missing: Any) -> tuple[Any, ...]:
@@ -85,8 +85,9 @@ def read_library(stored: Array, view: View) -> tuple[Array, Array]:
     values, seen = view.show(stored.astype(working_dtype(stored.dtype)), None)
     sizes = jnp.abs(finite(jax.lax.stop_gradient(values)))
     largest = jnp.max(sizes)
-    rest = jnp.max(jnp.where(sizes < largest, sizes, 0))
-    marks = (sizes == largest) & (rest > 0) & (largest > _MARK * jnp.maximum(rest, 1))
+    alike = sizes > 0.99 * largest  # text may have rounded it in several ways
+    rest = jnp.max(jnp.where(alike, 0, sizes))
+    marks = alike & (rest > 0) & (largest > _MARK * jnp.maximum(rest, 1))
     shown = jnp.any(seen, axis=0) & ~jnp.any(marks, axis=0)
     return jnp.where(seen & ~marks, values, jnp.nan), shown | ~jnp.any(shown)
 

@@ -36,6 +36,7 @@ def from_sliceable(data: Any) -> Contents:
         attributes.setdefault("_FillValue", data.fill_value)
     loader = _ANY_LOADER if attributes or any(axes) else "np.array({})"
     loader = "{}.compute()" if hasattr(data, "compute") else loader
+    data = owner if attributes else data  # which speak of the stored type
     encoding = read_encoding(attributes, data.dtype, netcdf)
     return Contents(data, encoding, (), tuple(axes) if all(axes) else (), loader)
 
@@ -64,7 +65,7 @@ def from_xarray(name: str, data: Any) -> Contents:
     # `data` would load a lazy variable, and xarray has no public way to ask first.
     in_memory = variable._in_memory or isinstance(variable._data, Array)
     from_file = bool({"dtype", "source"} & {*done})
-    if in_memory or not from_file:
+    if (in_memory or not from_file) and variable.dtype != bool:
         encoding = without_stale(name, encoding, variable, from_file)
     indexed = {axis: Labels(str(axis), np.asarray(indexes[axis]), False) for axis in indexes}
     values, loader = (variable.data, "{}.copy()") if in_memory else (variable, "{}.load()")
@@ -82,12 +83,10 @@ def from_spectral(name: str, image: Any) -> Contents:
         with np.errstate(over="ignore"):
             divided = markers.astype(data.dtype) / (numbers(divisor) or [1.0])[0]
         ignored, divisor = [*markers, *divided], None
-    elif hasattr(image, "open_memmap"):
-        data, divisor = image.open_memmap(interleave="bip"), image.scale_factor
+    elif hasattr(image, "open_memmap") and (data := image.open_memmap()) is not None:
+        divisor = image.scale_factor
     else:
-        raise TypeError(
-            f"{name} cannot be mapped from its file; read it first, with {name}.load()."
-        )
+        raise TypeError(f"{name} cannot be mapped from its file; read it with {name}[:, :].")
     attributes = {"_FillValue": ignored, "scale_factor": [1 / v for v in numbers(divisor) if v]}
     encoding = read_encoding(attributes, data.dtype)._replace(shows_values=not is_library)
 

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 
 from qimch_jax.inputs.checks import check_markers, show_markers
-from qimch_jax.inputs.masks import count_entries
-from qimch_jax.linalg.products import argmax, count
-from qimch_jax.matrix.base import MAX_ROWS, hide
+from qimch_jax.linalg.products import argmax
+from qimch_jax.matrix.base import MAX_ROWS
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.matrix import Matrix
 
@@ -21,36 +20,27 @@ def raise_nonfinite(
 
     The default remedy adds to the caller's `missing`.
     """
-    first, rows, columns, scattered, infinite = map(int, execute(_find_pattern, matrix))
+    first, infinite = map(int, execute(_find_first, matrix))
     if first == MAX_ROWS:
         return
     what = f"NaN or inf (or values too large for {matrix.dtype})" if infinite else "NaN"
-    kind = " and ".join(["whole rows"] * (rows > 0) + ["whole columns"] * (columns > 0))
-    kind = "scattered entries" if scattered else kind
     declare = show_markers((*check_markers(missing), np.nan, *(np.inf, -np.inf) * infinite))
-    if matrix.is_sparse:  # which can only be masked, and by rows or columns
-        masks = {
-            "whole rows": f"where=np.isfinite({name} @ np.ones({matrix.shape[1]}))",
-            "whole columns": f"where=np.isfinite(np.ones((1, {matrix.shape[0]})) @ {name})",
-        }
-        declare = masks.get(kind, f"{name}.todense() with {declare}")
-    remedy = remedy or f"where= can mask them, or pass {declare}"
-    raise ValueError(f"{name} holds {what} in {kind}, first in row {first}; {remedy}.")
+    declare = f"{name}.todense() with {declare}" if matrix.is_sparse else declare
+    remedy = remedy or f"mask its rows or columns with where=, or pass {declare}"
+    raise ValueError(f"{name} holds {what}, first in row {first}; {remedy}.")
 
 
-def _find_pattern(matrix: Matrix) -> tuple[Array, ...]:
-    """The first row that is not finite, or `MAX_ROWS`, and how that kind of entry is spread.
+def _find_first(matrix: Matrix) -> tuple[Array, Array]:
+    """The first row that is not finite, or `MAX_ROWS`; and whether any entry is inf."""
+    if matrix.is_sparse:
+        rows, tests = matrix.storage.rows, _in_rows(matrix.storage.values[:, None])
+        nans, infs = (jnp.zeros(matrix.local_rows, bool).at[rows].max(a) for a in tests)
+    else:
+        nans, infs = matrix.map_rows(_in_rows)
+    bad, split = nans | infs, matrix.split
+    first = jnp.where(jnp.any(bad), argmax(bad) + split.offset(len(bad)), MAX_ROWS)
+    return jnp.min(split.gather(first)), split.any(infs)
 
-    That is the number of rows with nothing else, the number of columns that hold one in other rows,
-    whether some of those rows are finite there, and whether any is inf.
-    """
-    split, shown = matrix.split, matrix.column_mask
-    counts = count_entries(matrix, lambda x: ~jnp.isfinite(x))
-    in_row, in_column = (a.astype(jnp.int32) for a in counts)
-    whole = in_row == (matrix.shape[1] if shown is None else count(shown))
-    rows = split.total(count(whole))
-    columns = count(in_column > rows)
-    first = jnp.where(jnp.any(in_row > 0), argmax(in_row > 0) + split.offset(len(whole)), MAX_ROWS)
-    scattered = split.any(hide(matrix.mask, ~whole & (in_row != columns)))
-    infinite = jnp.any(count_entries(matrix, jnp.isinf)[1] > 0)
-    return jnp.min(split.gather(first)), rows, columns, scattered, infinite
+
+def _in_rows(block: Array) -> tuple[Array, Array]:
+    return jnp.isnan(block).any(axis=1), jnp.isinf(block).any(axis=1)

@@ -13,6 +13,8 @@ from qimch_jax.inputs.labels import named
 
 # What readers call a column without a header, which is how a frame's index is saved.
 _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|__UNNAMED__\d+)?")
+_ABSENT = "NoneType", "NAType"
+_LEAST_COUNTED = 8  # rows; fewer numbers may follow one another by chance
 
 
 def from_frame(name: str, frame: Any, is_library: bool) -> Contents:
@@ -29,12 +31,12 @@ def from_frame(name: str, frame: Any, is_library: bool) -> Contents:
     kept = [j for j in range(first, len(labels)) if "__index_level_" not in str(labels[j])]
     rows = named("index", frame.index) if is_pandas else None
     if is_pandas and frame.ndim == 1:
-        values: Any = _from_column(name, frame.iloc[first:], "drop it")
-        return Contents(values, labels=(named("index", labels[first:]),))
+        row = frame.iloc[[j for j in kept if not (is_library and _is_text(frame.iloc[j]))]]
+        return Contents(_from_column(name, row, "drop it"), labels=(named("index", row.index),))
 
     kinds = set(frame.dtypes.iloc[kept]) if is_pandas else set()
     if len(kinds) == 1 and all(isinstance(a, np.dtype) and a.kind in "biufc" for a in kinds):
-        values = (frame if len(kept) == len(labels) else frame.iloc[:, kept]).to_numpy()
+        values: Any = (frame if len(kept) == len(labels) else frame.iloc[:, kept]).to_numpy()
     else:
         columns = {j: frame.iloc[:, j] if is_pandas else frame[labels[j]] for j in kept}
         kept = [j for j in kept if not (is_library and _is_text(columns[j]))]
@@ -54,7 +56,7 @@ def from_objects(name: str, objects: np.ndarray, remedy: str) -> np.ma.MaskedArr
     """As numbers, with a mask that includes any that `objects` has."""
     gaps, objects = np.ma.getmaskarray(objects), np.ma.filled(objects, False)
     kinds = set(map(type, objects.flat))
-    absent = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
+    absent = {kind for kind in kinds if kind.__name__ in _ABSENT}
     if wrong := {k for k in kinds - absent if not issubclass(k, numbers.Real | Decimal | np.bool_)}:
         example = next(item for item in objects.flat if type(item) in wrong)
         raise TypeError(f"{name} must hold real numbers, but holds {example!r:.40}; {remedy}.")
@@ -76,15 +78,18 @@ def _from_column(name: str, column: Any, remedy: str) -> np.ma.MaskedArray:
 
 
 def _is_text(column: Any) -> bool:
+    """Whether it holds something, but no number."""
     values = np.asarray(column)
     if values.dtype != object:
         return values.dtype.kind not in "biufc"
-    return not any(isinstance(v, numbers.Real | Decimal) and v == v for v in values.flat)
+    held = [v for v in values.flat if type(v).__name__ not in _ABSENT and v == v]
+    return bool(held) and not any(isinstance(v, numbers.Real | Decimal) for v in held)
 
 
 def _refuse_count(name: str, label: Any, column: np.ndarray) -> None:
     """An index with a name cannot be told from data, except by its values."""
-    if isinstance(label, str) and len(column) > 2 and np.ma.filled(np.diff(column) == 1, 0).all():
+    rises = np.ma.filled(column[1:] == column[:-1] + 1, False)
+    if isinstance(label, str) and len(column) >= _LEAST_COUNTED and rises.all():
         raise ValueError(
             f"column {label!r} of {name} only counts the rows, as a saved index does; drop it, or "
             "if it is data, pass a NumPy array."

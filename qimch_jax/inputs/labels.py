@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _RECALIBRATED = 1.1  # the most by which two lists of one instrument's bands differ in proportion
+_RECIPROCAL = 1e7, 1e4  # a wavenumber times its wavelength, in nm or in µm
 
 
 class Labels(NamedTuple):
@@ -44,13 +45,17 @@ def order_of(name: str, given: Labels | None, wanted: Labels | None) -> np.ndarr
         return None
     counts, places = Counter(have), {key: i for i, key in enumerate(have)}
     order = np.array([places.get(key, -1) for key in need])
-    absent = wanted.values[(order < 0) & wanted.needed].tolist()
+    counted = any(a.loose and a.values.dtype.kind != "f" for a in (given, wanted))
+    absent = wanted.values[(order < 0) & (wanted.needed | counted)].tolist()
     repeat = any(counts[key] > 1 for key in need) or len({*need}) < len(need)
-    only_counts = wanted.loose and wanted.values.dtype.kind != "f" and len(have) != len(need)
-    if not (absent or repeat or only_counts):
+    if not (absent or repeat or (counted and wanted.loose and len(have) != len(need))):
         return order
-    if given.loose or wanted.loose:
-        return _by_rank(have, need)
+    if counted:
+        return None
+    if (given.loose or wanted.loose) and len(have) == len(need):
+        ranked = _by_rank(have, need)
+        if np.all((order < 0) | (order == ranked)):  # or some bands are plainly elsewhere
+            return ranked if np.any(np.diff(ranked) != 1) else None
     fault = f"lacks {absent[:5]} of X's" if absent else "has another order, and labels repeat"
     raise ValueError(
         f"{name} is labelled {given.values[:5].tolist()}... along {given.axis!r}, and {fault}; "
@@ -72,11 +77,13 @@ def _key(label: Any, single: bool) -> Any:
     return label
 
 
-def _by_rank(have: list[Any], need: list[Any]) -> np.ndarray | None:
-    """The order of the same bands in other units, rounded otherwise or calibrated again."""
-    if len(have) != len(need) or not all(isinstance(v, numbers.Real) and v for v in have + need):
-        return None
+def _by_rank(have: Any, need: Any) -> np.ndarray:
+    """The order of the same bands in other units, or calibrated again; or else the positions."""
+    if not all(isinstance(v, numbers.Real) and v for v in have + need):
+        return np.arange(len(have))
+    products = np.sort(have) * np.sort(need)[::-1]
+    if any(np.allclose(products, product, rtol=0.01) for product in _RECIPROCAL):
+        have = 1 / np.array(have)
     ratios = np.sort(have) / np.sort(need)
     order = np.argsort(have, stable=True)[np.argsort(np.argsort(need, stable=True))]
-    alike = ratios.max() < _RECALIBRATED * ratios.min()
-    return order if alike and np.any(np.diff(order) != 1) else None
+    return order if ratios.max() < _RECALIBRATED * ratios.min() else np.arange(len(have))

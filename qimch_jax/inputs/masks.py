@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -113,19 +111,9 @@ def refuse_gaps(name: str, matrix: Matrix, user: str, remedy: str) -> None:
         )
 
 
-def count_entries(matrix: Matrix, test: Callable[[Array], Array] | None) -> tuple[Array, Array]:
-    """In each row and in each column: how many are observed, or else pass a `test` that 0 fails."""
-    if not matrix.is_sparse or test is None:
-        return matrix.sweep(Partial(_count, test and Partial(test)))
-    (rows, columns), flags = matrix.shape, matrix.mapped(lambda x: test(x).astype(x.dtype))
-    ones = partial(jnp.ones, dtype=matrix.dtype)
-    return flags.project(ones((1, columns)))[:, 0], flags.combine(ones((rows, 1)))[0]
-
-
-def _count(test: Any, block: Array, seen: Array) -> tuple[Array, Array]:
-    flags = (seen if test is None else test(block)).astype(jnp.float32)
-    # On a CPU, a product is the fastest way down columns.
-    return jnp.sum(flags, axis=1), dot(jnp.ones(len(flags), flags.dtype), flags)
+def _count_seen(block: Array, seen: Array) -> tuple[Array, Array]:
+    seen = seen.astype(jnp.float32)  # on a CPU, products are the fastest way down columns
+    return jnp.sum(seen, axis=1), dot(jnp.ones(len(seen), seen.dtype), seen)
 
 
 def _survey(matrix: Matrix) -> tuple[Array, Array, Array, Array]:
@@ -134,7 +122,7 @@ def _survey(matrix: Matrix) -> tuple[Array, Array, Array, Array]:
     The first is whether every row has one. The second is whether those rows are fully observed in
     those columns, so that no mask of entries is needed.
     """
-    in_row, in_column = count_entries(detached(matrix), None)
+    in_row, in_column = detached(matrix).sweep(Partial(_count_seen))
     rows, columns = in_row > 0, in_column > 0
     ragged = rows & (in_row.astype(jnp.int32) != count(columns))
     return rows, columns, ~matrix.split.any(~rows), ~matrix.split.any(ragged)

@@ -15,24 +15,25 @@ from qimch_jax.inputs import files
 from qimch_jax.inputs.checks import check_markers
 from qimch_jax.inputs.contents import Contents, is_sparse, packages_of
 from qimch_jax.inputs.frames import from_frame, from_objects
-from qimch_jax.inputs.labels import named
+from qimch_jax.inputs.labels import Labels, named
 from qimch_jax.runtime.loops import is_traced
 
 _ARRAY_PROTOCOLS = "__array__", "__array_interface__", "__array_struct__"
 _DLPACK_CPU = 1
 
 
-def unpack(name: str, data: Any, missing: Any = None, is_library: bool = False) -> Contents:
+def unpack(name: str, data: Any, missing: Any = None, library: Labels | bool = False) -> Contents:
     """The decoded contents of `data`, which errors call `name`. Contents come back as they are.
 
-    A library is any array of components, such as a basis. Its rows may come with their names.
+    A `library` is any array of components, such as a basis. Its rows may come with their names. In
+    place of True, pass X's labels if it has any.
     """
     if isinstance(data, Contents):
         return data
-    return open_container(name, data, is_library).decoded(name, check_markers(missing))
+    return open_container(name, data, library).decoded(name, check_markers(missing))
 
 
-def open_container(name: str, data: Any, is_library: bool = False) -> Contents:
+def open_container(name: str, data: Any, library: Labels | bool = False) -> Contents:
     """The contents of `data` as they are stored."""
     packages, kind = packages_of(data), type(data).__name__
     if isinstance(data, Array) or is_sparse(data) or hasattr(type(data), "traced"):
@@ -55,13 +56,13 @@ def open_container(name: str, data: Any, is_library: bool = False) -> Contents:
     if "netCDF4" in packages or kind == "netcdf_variable":
         return files.from_netcdf(data)
     if packages & {"pandas", "polars", "pyarrow"} and _is_labelled(type(data)):
-        return from_frame(name, data, is_library)
+        return from_frame(name, data, bool(library))
     data = _from_dlpack(name, data)
     if isinstance(data, Array):
         return Contents(data)
     typed = isinstance(getattr(data, "dtype", None), np.dtype) and hasattr(data, "__getitem__")
     is_lazy = typed and hasattr(data, "shape") and not isinstance(data, np.ndarray | np.generic)
-    return files.from_sliceable(data) if is_lazy else _from_memory(name, data)
+    return files.from_sliceable(data) if is_lazy else _from_memory(name, data, library)
 
 
 def check_known(name: str, data: Any) -> None:
@@ -99,26 +100,26 @@ def _from_dlpack(name: str, data: Any) -> Any:
         ) from error
 
 
-def _from_memory(name: str, data: Any) -> Contents:
+def _from_memory(name: str, data: Any, library: Labels | bool) -> Contents:
     if isinstance(data, list | tuple) and is_traced(data):
         return Contents(jnp.asarray(data))
     check_known(name, data)
     if isinstance(data, list | tuple) and any(map(_is_labelled, set(map(type, data)))):
-        return _from_rows(name, data)
+        return _from_rows(name, data, library)
     try:
         values = data if np.ma.isMaskedArray(data) else np.asarray(data)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array; pad its rows. ({error})") from error
-    objects = values.dtype == object and values.ndim
-    return Contents(from_objects(name, values, "convert it to float") if objects else values)
+    if values.dtype == object and values.ndim:
+        values = from_objects(name, values, "convert it to float")
+    return Contents(values, loader="{}.copy()" if np.ma.is_masked(values) else "np.array({})")
 
 
-def _from_rows(name: str, items: Any) -> Contents:
-    """A list of containers, each with its own gaps and labels. All follow the first with labels."""
-    rows = [unpack(f"{name}[{i}]", item).loaded() for i, item in enumerate(items)]
-    if len(shapes := {row.values.shape for row in rows}) > 1:
-        raise ValueError(f"{name} must be a rectangular array, but has rows of shapes {shapes}.")
-    labels = next(filter(None, (row.column_labels() for row in rows)), None)
+def _from_rows(name: str, items: Any, library: Labels | bool) -> Contents:
+    """A list of containers, each with its own gaps and labels. They follow X's, or the first's."""
+    rows = [unpack(f"{name}[{i}]", item, library=library).loaded() for i, item in enumerate(items)]
+    choices = library, *(row.column_labels() for row in rows)
+    labels = next((a for a in choices if isinstance(a, Labels) and not a.loose), None)
     rows = [row.in_order_of(f"{name}[{i}]", labels) for i, row in enumerate(rows)]
     values = np.ma.stack([row.masked(row.values) for row in rows])
     return Contents(values, labels=(None,) * (values.ndim - 1) + (labels,))

@@ -49,8 +49,13 @@ class ImplicitFactor:
 
     def __getitem__(self, key: Any) -> Array:
         rows, *columns = key if isinstance(key, tuple) else (key,)
-        rows = range(self.shape[0])[rows] if isinstance(rows, int | slice) else rows
-        return self.rows(np.asarray(rows) if isinstance(rows, range) else rows)[..., *columns]
+        if isinstance(rows, int | slice):
+            rows = np.asarray(range(self.shape[0])[rows])
+        rows = jnp.asarray(rows, jnp.int32)
+        return self.rows(jnp.where(rows < 0, rows + self.shape[0], rows))[..., *columns]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Sample-and-query access to a matrix: the data structure of the paper's Proposition 4."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from qimch_jax.inputs.masks import align_mask, as_read, find_gaps, sort_mask
 from qimch_jax.inputs.stored import from_plain, to_plain, upgrade
 from qimch_jax.inputs.unpack import unpack
 from qimch_jax.matrix.base import both, hide
+from qimch_jax.matrix.dense import Dense
 from qimch_jax.matrix.execute import execute
 from qimch_jax.matrix.matrix import Matrix, as_float32
 from qimch_jax.matrix.padded import is_small_array
@@ -227,10 +229,14 @@ def as_source(
 def as_library(Y: Any, labels: Labels | None, missing: Any, progress: bool) -> Matrix | Index:
     """Y, in the columns of X that have these `labels`. A small one is read as a basis is."""
     source = as_source("Y", unpack_basis("Y", Y, labels), progress=progress)
-    if isinstance(source, Index) or compiling() or is_traced(source) or not is_small_array(source):
+    if isinstance(source, Index) or source.has_gaps or not is_small_array(source):
         return source
-    view = source.viewed(markers=as_read(basis_markers(missing), source.storage.dtype)).view
-    return source.masked(None, read_library(source.storage.flat, view)[1])
+    markers = as_read(basis_markers(missing), source.storage.dtype)
+    rows, columns = read_library(source.storage.flat, source.viewed(markers=markers).view)
+    if is_traced(columns) and not len(markers):
+        # A traced mask would slow down every call. As NaN, a mark gives `Status.NONFINITE`.
+        return dataclasses.replace(source, storage=Dense(rows))
+    return source.masked(None, columns)
 
 
 def matrix_of(source: Matrix | Index) -> Matrix:

@@ -182,3 +182,18 @@ def test_failed_reads_name_their_rows(data, tmp_path):
     os.truncate(tmp_path / "X.npy", mapped.offset + 2000 * M * 4 + 9)
     with pytest.raises(OSError, match=r"rows 2000 to 3002 of X.*truncated"):
         qimch.solve(KEY, mapped, None, K)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"method": qimch.Sketched(num_columns=24)}, {"sum_to_one": True}, {"missing": 0.0}],
+    ids=str,
+)
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.slow
+def test_a_second_call_on_a_file_compiles_nothing(options, noise, data, tmp_path, caplog):
+    held = memmap(noisy(np.random.default_rng(0), data[0], noise), tmp_path)
+    qimch.solve(KEY, held, k=K, **options)
+    with jax.log_compiles():
+        qimch.solve(KEY, held, k=K, **options)
+    assert "Compiling" not in caplog.text

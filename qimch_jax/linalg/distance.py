@@ -66,6 +66,7 @@ def close_distances(rows: Array, sets: Array, importance: Array, ceiling: Array)
     return of_set(sets[0])[None] if len(sets) == 1 else jax.vmap(of_set)(sets)
 
 
+@stage(heavy=True)
 def rough_distances(
     rows: Array, anchors: Array, importance: Array, ceiling: Array | float = jnp.inf
 ) -> tuple[Array, Array, Array]:

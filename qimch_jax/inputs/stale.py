@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qimch_jax.inputs.conventions import Encoding
+from qimch_jax.inputs.conventions import GAP, Encoding
 from qimch_jax.runtime.loops import is_traced
 
 _SAMPLE = 4096
@@ -32,7 +32,7 @@ def without_stale(name: str, encoding: Encoding, variable: Any, from_file: bool)
     if packed and (encoding.kind != "f" or not from_file) and np.any(values % 1):
         _warn(name, "scale_factor or add_offset", "are not packed integers")
         return unlimited._replace(scale=1.0, offset=0.0)
-    if len(values) > 1 and np.mean(encoding.find_gaps(values)) > 0.5:
+    if len(values) > 1 and np.mean(encoding.decode(values[:, None]) == GAP) > 0.5:
         _warn(name, "valid range", "are mostly outside it")
         return unlimited
     return encoding
